@@ -1,0 +1,326 @@
+//! The routing keys that travel with a request, and their two forms on the wire.
+
+use std::borrow::Cow;
+
+use bytes::BytesMut;
+use http::{HeaderMap, HeaderName, HeaderValue};
+use smallvec::SmallVec;
+
+use crate::baggage::{self, Member};
+use crate::request::header_text;
+use crate::{Reason, Refusal, Text, limits};
+
+pub const BAGGAGE: HeaderName = HeaderName::from_static("baggage");
+/// The header by which a caller names a service group.
+pub const GROUP: HeaderName = HeaderName::from_static("servicegroup");
+/// OpenSergo's spelling of the lane, in baggage only.
+pub const LABEL: &str = "OpenSergo-Label";
+
+/// In the order of `Keys::known` and `Wire::known`, which is the order in which baggage keeps them.
+const NAMES: [&str; 6] = [
+    "x-live-space-id",
+    "x-live-rule-id",
+    "x-live-uid",
+    "x-lane-space-id",
+    "x-lane-code",
+    "x-service-consumer",
+];
+static HEADERS: [HeaderName; 6] = [
+    HeaderName::from_static(NAMES[0]),
+    HeaderName::from_static(NAMES[1]),
+    HeaderName::from_static(NAMES[2]),
+    HeaderName::from_static(NAMES[3]),
+    HeaderName::from_static(NAMES[4]),
+    HeaderName::from_static(NAMES[5]),
+];
+const LANE: usize = 4;
+
+/// The forms in which routing keys are read and written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Forms {
+    pub headers: bool,
+    pub baggage: bool,
+}
+
+impl Forms {
+    pub const BOTH: Self = Self { headers: true, baggage: true };
+    /// What an edge believes.
+    pub const NEITHER: Self = Self { headers: false, baggage: false };
+}
+
+/// An empty key is an absent one.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Keys {
+    pub space: Text,
+    pub rule: Text,
+    pub user: Text,
+    pub lane_space: Text,
+    pub lane: Text,
+    pub consumer: Text,
+    /// Whether the lane came as an OpenSergo label, which no local rule replaces.
+    pub labelled: bool,
+    /// The other routing keys, by lower-case name.
+    pub carried: Vec<(Text, Text)>,
+    /// The baggage members that are not routing keys, as they came, joined by commas.
+    pub foreign: String,
+}
+
+/// Whether a header or baggage member of this name is a routing key, in any case.
+pub fn is_routing_key(name: &str) -> bool {
+    let starts = |prefix: &[u8]| {
+        name.as_bytes().get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix))
+    };
+    match name.as_bytes().first() {
+        Some(b'x' | b'X') => starts(b"x-live-") || starts(b"x-lane-") || starts(b"x-service-"),
+        Some(b'o' | b'O') => name.eq_ignore_ascii_case(LABEL),
+        _ => false,
+    }
+}
+
+fn position(name: &str) -> Option<usize> {
+    NAMES.iter().position(|known| *known == name)
+}
+
+/// JoyLive writes several values as `[a|b]` or `[a,b]`.
+pub(crate) fn list_values(value: &str) -> impl Iterator<Item = &str> {
+    let list = value.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+    list.unwrap_or(value).split(move |character| list.is_some() && matches!(character, '|' | ','))
+}
+
+fn first_value(value: &str) -> &str {
+    if value.starts_with('[') { list_values(value).next().unwrap_or_default() } else { value }
+}
+
+impl Keys {
+    fn known(&mut self, position: usize) -> &mut Text {
+        match position {
+            0 => &mut self.space,
+            1 => &mut self.rule,
+            2 => &mut self.user,
+            3 => &mut self.lane_space,
+            LANE => &mut self.lane,
+            _ => &mut self.consumer,
+        }
+    }
+
+    /// The value of the routing key with this lower-case name.
+    pub fn get(&self, name: &str) -> Option<&str> {
+        let value = match position(name) {
+            Some(position) => Wire::of(self).known()[position],
+            None => &self.carried.iter().find(|(key, _)| key == name)?.1,
+        };
+        Some(value).filter(|value| !value.is_empty())
+    }
+
+    /// Sets a routing key by its name in any case.
+    pub fn set(&mut self, name: &str, value: &str) {
+        let name = Text::from(name).to_ascii_lowercase();
+        if name.eq_ignore_ascii_case(LABEL) {
+            (self.lane, self.labelled) = (value.into(), true);
+        } else if let Some(position) = position(&name) {
+            *self.known(position) = value.into();
+        } else if let Some(carried) = self.carried.iter_mut().find(|(key, _)| *key == name) {
+            carried.1 = value.into();
+        } else if self.carried.len() < limits::CARRIED_KEYS && name.len() + value.len() <= limits::KEY_BYTES {
+            self.carried.push((name, value.into()));
+        }
+    }
+
+    /// Adds a well-formed baggage member, unless that would pass a limit.
+    pub fn add_foreign(&mut self, member: &str) {
+        if self.foreign.is_empty() && member.len() <= limits::BAGGAGE_BYTES {
+            self.foreign.push_str(member);
+        } else if self.foreign.len() + member.len() < limits::BAGGAGE_BYTES {
+            self.foreign.extend([",", member]);
+        }
+    }
+
+    /// Reads a request's keys over these: a plain header wins over baggage, and the first of two
+    /// wins over the second. Foreign baggage is kept whatever the forms.
+    pub fn read(&mut self, headers: &HeaderMap, forms: Forms) -> Result<(), Refusal> {
+        let mut reading =
+            Reading { inherited: std::mem::take(&mut self.foreign), known: 0, carried: SmallVec::new() };
+        let mut lines = SmallVec::<[&HeaderValue; 2]>::new();
+        for (name, value) in headers {
+            match name.as_str() {
+                "baggage" => lines.push(value),
+                name if forms.headers && name.starts_with("x-") && is_routing_key(name) => {
+                    reading.key(self, name, &header_text(value), |text| text.into());
+                }
+                _ => {}
+            }
+        }
+        let (mut budget, mut foreign, mut label) = (limits::BAGGAGE_SCAN_BYTES, 0, None);
+        for line in lines {
+            let Some(left) = budget.checked_sub(line.len()) else {
+                return Err(Refusal::from(Reason::BadKey).because("The baggage is longer than 64 KiB."));
+            };
+            budget = left;
+            let line = header_text(line);
+            for member in baggage::members(&line) {
+                if !is_routing_key(member.key) {
+                    if foreign < limits::BAGGAGE_MEMBERS && member.is_well_formed() {
+                        self.foreign.reserve(if foreign == 0 {
+                            line.len().min(limits::BAGGAGE_BYTES)
+                        } else {
+                            0
+                        });
+                        self.add_foreign(member.text);
+                        foreign += 1;
+                    }
+                } else if forms.baggage && member.key == LABEL {
+                    label = label.or_else(|| Some(Text::from(member.decoded())));
+                } else if forms.baggage && member.key.starts_with("x-") {
+                    reading.key(self, member.key, member.value, baggage::decode);
+                }
+            }
+        }
+        if let Some(label) = label.filter(|_| reading.known & 1 << LANE == 0) {
+            (self.lane, self.labelled) = (label, true);
+        }
+        self.inherit_foreign(&reading.inherited);
+        Wire::of(self).check_lengths()
+    }
+
+    /// Adds the members of `list` whose keys are not here yet.
+    pub fn inherit_foreign(&mut self, list: &str) {
+        if list.is_empty() {
+            return;
+        }
+        let own = self.foreign.clone();
+        let is_new = |member: &Member<'_>| baggage::members(&own).all(|present| present.key != member.key);
+        baggage::members(list)
+            .take(limits::BAGGAGE_MEMBERS)
+            .filter(is_new)
+            .for_each(|member| self.add_foreign(member.text));
+    }
+}
+
+/// What one `Keys::read` has seen so far.
+struct Reading {
+    inherited: String,
+    known: u8,
+    carried: SmallVec<[Text; 2]>,
+}
+
+impl Reading {
+    fn key(&mut self, keys: &mut Keys, name: &str, value: &str, decode: fn(&str) -> Cow<'_, str>) {
+        if let Some(position) = position(name) {
+            if self.known & 1 << position == 0 {
+                self.known |= 1 << position;
+                *keys.known(position) = Text::new(decode(first_value(value)));
+            }
+        } else if self.carried.len() < limits::CARRIED_KEYS
+            && !name.bytes().any(|byte| byte.is_ascii_uppercase())
+            && !self.carried.iter().any(|seen| seen == name)
+        {
+            self.carried.push(name.into());
+            keys.set(name, &decode(value));
+        }
+    }
+}
+
+/// Whether a header is a routing key or the baggage.
+pub fn is_carrier(name: &HeaderName) -> bool {
+    name == BAGGAGE || is_routing_key(name.as_str())
+}
+
+/// Removes every routing key, in both forms, and leaves `foreign` as the only baggage.
+pub fn strip(headers: &mut HeaderMap, foreign: &str) {
+    let names = headers.keys().filter(|name| is_carrier(name));
+    for name in names.cloned().collect::<SmallVec<[_; 8]>>() {
+        headers.remove(name);
+    }
+    if let (false, Ok(value)) = (foreign.is_empty(), HeaderValue::from_str(foreign)) {
+        let _ = headers.try_insert(BAGGAGE, value);
+    }
+}
+
+/// Keys about to be sent, some of them filled in from the caller's location.
+#[derive(Clone, Copy, Debug)]
+pub struct Wire<'a> {
+    pub space: &'a str,
+    pub rule: &'a str,
+    pub user: &'a str,
+    pub lane_space: &'a str,
+    pub lane: &'a str,
+    pub consumer: &'a str,
+    /// Whether the lane is a default one, which OpenSergo knows as "no label".
+    pub default_lane: bool,
+    pub carried: &'a [(Text, Text)],
+    pub foreign: &'a str,
+}
+
+impl<'a> Wire<'a> {
+    pub fn of(keys: &'a Keys) -> Self {
+        let Keys { space, rule, user, lane_space, lane, consumer, carried, foreign, labelled: _ } = keys;
+        Self { space, rule, user, lane_space, lane, consumer, default_lane: false, carried, foreign }
+    }
+
+    fn known(&self) -> [&'a str; 6] {
+        [self.space, self.rule, self.user, self.lane_space, self.lane, self.consumer]
+    }
+
+    /// Cutting or dropping a key would send the request somewhere else, so it is refused.
+    pub fn check_lengths(&self) -> Result<(), Refusal> {
+        match self.known().iter().position(|value| value.len() > limits::KEY_BYTES) {
+            None => Ok(()),
+            Some(position) => {
+                let cause = format_args!("{} is longer than {} bytes.", NAMES[position], limits::KEY_BYTES);
+                Err(Refusal::from(Reason::BadKey).because(cause))
+            }
+        }
+    }
+
+    /// Each routing key that is set, as baggage names it.
+    pub fn for_each(&self, mut visit: impl FnMut(&'a str, &'a str)) {
+        let label = if self.default_lane { "" } else { self.lane };
+        let carried = self.carried.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        let all = NAMES.into_iter().zip(self.known()).chain([(LABEL, label)]).chain(carried);
+        all.filter(|(_, value)| !value.is_empty()).for_each(|(name, value)| visit(name, value));
+    }
+
+    /// Writes the keys into headers that hold none. Values are cut from `arena`, which is left
+    /// empty, so that many requests share one allocation.
+    pub fn write(&self, headers: &mut HeaderMap, forms: Forms, arena: &mut BytesMut) -> Result<(), Refusal> {
+        self.check_lengths()?;
+        let full = || Refusal::from(Reason::BadRequest).because("The request has too many headers.");
+        headers.try_reserve(NAMES.len() + 1 + self.carried.len()).map_err(|_| full())?;
+        let mut insert = |name: HeaderName, arena: &mut BytesMut| {
+            if let Ok(value) = HeaderValue::from_maybe_shared(arena.split().freeze()) {
+                let _ = headers.try_insert(name, value);
+            }
+        };
+        if forms.headers {
+            for (name, value) in HEADERS.iter().zip(self.known()).filter(|(_, value)| !value.is_empty()) {
+                if is_plain(value) && first_value(value).len() == value.len() {
+                    arena.extend_from_slice(value.as_bytes());
+                    insert(name.clone(), arena);
+                } else if !forms.baggage {
+                    return Err(Refusal::from(Reason::BadKey)
+                        .because(format_args!("{name} needs baggage, which is off.")));
+                }
+            }
+            for (name, value) in self.carried.iter().filter(|(_, value)| is_plain(value)) {
+                if let Ok(name) = HeaderName::from_bytes(name.as_bytes()) {
+                    arena.extend_from_slice(value.as_bytes());
+                    insert(name, arena);
+                }
+            }
+        }
+        let mut writer = baggage::Writer::new(arena);
+        if forms.baggage {
+            self.for_each(|name, value| writer.pair(name, value));
+        }
+        writer.encoded(self.foreign);
+        if !arena.is_empty() {
+            insert(BAGGAGE, arena);
+        }
+        Ok(())
+    }
+}
+
+/// Whether a header carries this value unchanged.
+fn is_plain(value: &str) -> bool {
+    value.bytes().all(|byte| (b' '..=b'~').contains(&byte)) && value.trim_ascii().len() == value.len()
+}

@@ -1,0 +1,172 @@
+//! Services: the group, path and method hierarchy, with inheritance resolved.
+
+mod breaker;
+mod cluster;
+mod failure;
+mod hierarchy;
+mod limit;
+mod node;
+mod routing;
+
+use std::sync::Arc;
+
+pub use self::breaker::{Breaker, Degrade, Level, Settings, Span};
+pub use self::cluster::{Cluster, Fault, Methods, Mode};
+pub use self::failure::{Answer, FailureTest};
+pub use self::limit::{Algorithm, ConcurrencyLimit, RateLimit, RedisServer, Window};
+pub use self::node::Node;
+pub use self::routing::{Balance, Balancer, Live, Sticky, UnitPolicy};
+use crate::condition::Conditions;
+use crate::diagnostic::Place;
+use crate::format::service::ServiceType;
+use crate::load::{Compiler, Policy};
+use crate::path::PathTrie;
+use crate::request::{Request, host_key};
+use crate::space::warn_replaces;
+use crate::{Map, Text};
+
+#[derive(Debug)]
+pub struct Service {
+    /// In lower case.
+    pub name: Text,
+    pub(crate) kind: ServiceType,
+    /// The default group comes first.
+    pub groups: Vec<Group>,
+    pub nodes: Vec<Node>,
+    /// What the route destinations of all nodes ask of an instance.
+    pub(crate) destinations: Vec<(Conditions, Place)>,
+    pub(crate) at: Place,
+}
+
+#[derive(Debug)]
+pub struct Group {
+    /// In lower case.
+    pub name: Text,
+    pub has_paths: bool,
+    node: usize,
+    paths: PathTrie<ServicePath>,
+}
+
+#[derive(Debug)]
+struct ServicePath {
+    node: usize,
+    methods: Vec<(Text, usize)>,
+}
+
+/// The one policy that governs a request.
+#[derive(Clone, Copy, Debug)]
+pub struct Governed<'s, 'r> {
+    pub node: &'s Node,
+    /// The RPC method or else the HTTP verb.
+    pub method: &'r str,
+}
+
+impl Governed<'_, '_> {
+    pub fn is_write(&self) -> bool {
+        self.node.live.writes.as_ref().is_some_and(|writes| writes.allows(self.method))
+    }
+}
+
+impl Service {
+    /// A service that has instances and no policy.
+    pub fn bare(name: &str) -> Self {
+        let group = Group { name: "default".into(), has_paths: false, node: 0, paths: PathTrie::default() };
+        let (groups, nodes) = (vec![group], vec![Node::default()]);
+        Self {
+            name: host_key(name).into(),
+            kind: ServiceType::Http,
+            groups,
+            nodes,
+            destinations: Vec::new(),
+            at: Place::default(),
+        }
+    }
+
+    /// Whether instances and calls that name this group belong to the default one.
+    pub(crate) fn is_default_group(&self, name: &str) -> bool {
+        name.is_empty()
+            || name.eq_ignore_ascii_case("default")
+            || self.groups[0].name.eq_ignore_ascii_case(name)
+    }
+
+    /// The group with this name, or else the default one.
+    pub fn group(&self, name: &str) -> &Group {
+        self.groups[1..].iter().find(|group| group.name.eq_ignore_ascii_case(name)).unwrap_or(&self.groups[0])
+    }
+
+    /// An RPC service is matched by its URL whatever the content type, since servers such as tonic
+    /// do not look at that either.
+    pub fn govern<'s, 'r>(&'s self, group: &Group, request: &Request<'r>, grpc: bool) -> Governed<'s, 'r> {
+        let (path, verb) = (request.uri.path(), request.method.as_str());
+        let dotted = self.kind != ServiceType::Http;
+        let rpc = (dotted || grpc).then(|| path.trim_matches('/').rsplit_once('/')).flatten();
+        let (path, method) = match (self.kind, rpc) {
+            (_, None) => (path, verb),
+            (ServiceType::Http, Some((_, method))) => (path, method),
+            (ServiceType::RpcApp, Some(rpc)) => rpc,
+            (ServiceType::RpcInterface, Some((_, method))) => ("/", method),
+        };
+        let node = group.paths.find(path, dotted).map_or(group.node, |path| {
+            let named = |name: &str| path.methods.iter().find(|(own, _)| own == name);
+            named(method).or_else(|| named(verb)).map_or(path.node, |(_, node)| *node)
+        });
+        Governed { node: &self.nodes[node], method }
+    }
+}
+
+/// All services that have a policy.
+#[derive(Debug, Default)]
+pub struct Services {
+    pub list: Vec<Arc<Service>>,
+    /// Names and aliases.
+    names: Map<Text, usize>,
+    /// Whether any is of type `RPC_INTERFACE`.
+    pub has_interfaces: bool,
+}
+
+impl Services {
+    pub(crate) fn compile<'a>(
+        written: impl Iterator<Item = &'a crate::format::service::Service>,
+        policy: &Policy,
+        compiler: &mut Compiler,
+    ) -> Self {
+        let (mut services, mut aliases) = (Self::default(), Vec::new());
+        for service in written {
+            let Some(name) = service.name.required("name", &service.at, &mut compiler.report) else {
+                continue;
+            };
+            let compiled = Arc::new(hierarchy::compile(name, service, policy, compiler));
+            services.has_interfaces |= compiled.kind == ServiceType::RpcInterface;
+            let index = *services.names.entry(compiled.name.clone()).or_insert(services.list.len());
+            if let Some(earlier) = services.list.get_mut(index) {
+                warn_replaces("service", name, &name.at, &earlier.at, &mut compiler.report);
+                *earlier = compiled;
+            } else {
+                services.list.push(compiled);
+            }
+            aliases.extend(service.aliases.iter().map(|alias| (alias, index)));
+        }
+        for (alias, index) in aliases {
+            let owner = *services.names.entry(host_key(alias).into()).or_insert(index);
+            if owner != index {
+                let message = format_args!(
+                    "`{}` already names the service `{}`",
+                    alias.value, services.list[owner].name
+                );
+                compiler.report.warn("duplicate", &alias.at, message, "remove the alias");
+            }
+        }
+        services
+    }
+
+    /// By name or alias, in any case.
+    pub fn get(&self, name: &str) -> Option<&Arc<Service>> {
+        self.names.get(&*host_key(name)).map(|&index| &self.list[index])
+    }
+
+    /// The `RPC_INTERFACE` service that a request's path names.
+    pub fn interface(&self, request: &Request<'_>) -> Option<&Arc<Service>> {
+        let (interface, _) = request.uri.path().trim_start_matches('/').split_once('/')?;
+        self.get(interface).filter(|service| service.kind == ServiceType::RpcInterface)
+    }
+}
