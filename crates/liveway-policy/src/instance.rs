@@ -88,6 +88,12 @@ impl Instance {
         (if self.secure { Scheme::HTTPS } else { Scheme::HTTP }, &self.authority)
     }
 
+    #[doc(hidden)]
+    #[inline]
+    pub fn speaks_h2(&self) -> bool {
+        self.location.labels.get("protocol").is_some_and(|protocol| protocol.eq_ignore_ascii_case("h2"))
+    }
+
     /// The instance as an entry of an `instances` document.
     #[doc(hidden)]
     pub fn to_json(&self) -> Json {

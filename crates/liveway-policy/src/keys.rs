@@ -77,6 +77,11 @@ pub fn is_routing_key(name: &str) -> bool {
     }
 }
 
+/// The same name for good, if it is one of the keys that Liveway reads.
+pub fn fixed_name(name: &str) -> Option<&'static str> {
+    NAMES.into_iter().chain([LABEL]).find(|known| *known == name)
+}
+
 fn position(name: &str) -> Option<usize> {
     NAMES.iter().position(|known| *known == name)
 }

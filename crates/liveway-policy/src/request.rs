@@ -20,11 +20,13 @@ pub struct Connection {
     pub trusted: bool,
     /// The address that the peer dialled.
     pub local: Option<IpAddr>,
+    pub local_port: Option<u16>,
     pub tls: Option<std::sync::Arc<Tls>>,
 }
 
 impl Connection {
-    pub const UNKNOWN: &Self = &Self { peer: None, client: None, trusted: false, local: None, tls: None };
+    pub const UNKNOWN: &Self =
+        &Self { peer: None, client: None, trusted: false, local: None, local_port: None, tls: None };
 }
 
 #[derive(Clone, Debug, Default)]

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::diagnostic::suggest;
 use crate::lane::Tagging;
 use crate::load::{Loaded, Policy};
 use crate::pool::Pool;
@@ -39,6 +40,28 @@ impl Here {
         Self { name: name.into(), location, standing, tagging, space, traffic_rules }
     }
 
+    /// Why a process here would refuse every request, if it would.
+    pub fn fault(&self, policy: &Policy) -> Option<String> {
+        let (spaces, Location { unit, cell, .. }) = (&policy.spaces, &self.location);
+        match self.standing {
+            Standing::Lost => {
+                let help = suggest(unit, spaces.units.iter().map(|unit| unit.code.as_str()));
+                Some(format!(
+                    "this process's unit, `{unit}`, is not in exactly one live space of the policy ({help})"
+                ))
+            }
+            Standing::In { unit: own, cell: None }
+                if !cell.is_empty() && !spaces.units[own].cells.is_empty() =>
+            {
+                Some(format!(
+                    "this process's cell, `{cell}`, is not in the unit `{unit}` ({})",
+                    suggest(cell, spaces.cell_codes(own))
+                ))
+            }
+            _ => None,
+        }
+    }
+
     pub fn unit(&self) -> Option<usize> {
         if let Standing::In { unit, .. } = self.standing { Some(unit) } else { None }
     }
@@ -58,6 +81,14 @@ pub struct Target<S> {
     pub service: Arc<Service>,
     pub pool: Pool,
     pub state: S,
+}
+
+impl<S> Target<S> {
+    /// A service of which nothing is known.
+    pub fn bare(name: &str, state: impl FnOnce(&Service, &Pool) -> S) -> Self {
+        let (service, pool) = (Arc::new(Service::bare(name)), Pool::default());
+        Self { state: state(&service, &pool), service, pool }
+    }
 }
 
 /// Cloning one and replacing one service in it cost the same whatever the size of the fleet.

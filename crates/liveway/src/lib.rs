@@ -1,1 +1,86 @@
-//! x
+//! Tower middleware for multi-region routing, lanes, failover, load balancing, rate and concurrency
+//! limits and circuit breaking, for HTTP and gRPC, driven by policy files.
+//!
+//! ```no_run
+//! use axum::{Router, routing::get};
+//! use tower::ServiceExt;
+//!
+//! # async fn run() -> Result<(), Box<dyn std::error::Error>> {
+//! let governance = liveway::Governance::builder("storefront")
+//!     .location(liveway::Location::from_env()?)
+//!     .policy_dir("policy")
+//!     .build()
+//!     .await?;
+//!
+//! let client = governance.client();
+//! let cart = async move || {
+//!     // The call carries the user and the lane of the request that is being handled.
+//!     let request = http::Request::get("http://stock/items/7").body(liveway::Body::empty()).unwrap();
+//!     client.oneshot(request).await.map_err(|_| http::StatusCode::BAD_GATEWAY)
+//! };
+//! let app: Router = Router::new().route("/cart", get(cart)).layer(governance.server_layer());
+//! # Ok(()) }
+//! ```
+//!
+//! Start at [`Governance`]. [`Context`] is what follows a request, a [`Refusal`] says why Liveway
+//! answered one itself, and [`layer`] has each concern by itself.
+//!
+//! # Features
+//!
+//! | Feature | Default | Adds |
+//! |---|---|---|
+//! | `axum` | yes | `Context` as an extractor; whole paths under `nest`; the peer from `ConnectInfo` |
+//! | `opentelemetry` | yes | routing keys as OpenTelemetry baggage; metrics |
+//! | `tls` | yes | `https` instances, with rustls |
+//! | `tonic` | | the peer from tonic's server; the server layer around a single tonic service |
+//! | `descriptors` | | reading and writing gRPC messages for policies |
+//! | `reqwest` | | `ReqwestMiddleware` |
+//! | `gateway` | | the edge proxy and its admin API |
+//! | `dns`, `etcd` | | those sources; `etcd` needs `protoc` to build |
+//! | `redis` | | rate limits shared by all processes |
+
+mod balance;
+mod body;
+mod breaker;
+mod builder;
+mod client;
+mod clock;
+mod concurrency;
+mod context;
+mod deadline;
+mod descriptors;
+mod error;
+mod governance;
+mod process;
+mod rate_limit;
+mod reply;
+mod server;
+mod status;
+mod store;
+mod telemetry;
+mod transport;
+mod view;
+
+#[cfg(feature = "gateway")]
+pub mod gateway;
+pub mod layer;
+#[doc(hidden)]
+pub mod operate;
+pub mod source;
+
+pub use liveway_policy::{
+    Diagnostic, Diagnostics, Document, Instance, InvalidAddress, InvalidLocation, Location, Reason, Refusal,
+    Severity,
+};
+
+pub use self::balance::StickyKey;
+pub use self::body::Body;
+pub use self::builder::Builder;
+#[cfg(feature = "reqwest")]
+pub use self::client::reqwest::ReqwestMiddleware;
+pub use self::client::{Client, ClientFuture, ClientLayer, ClientService};
+pub use self::context::{Context, Scoped};
+pub use self::error::{CallError, CallErrorKind, Error};
+pub use self::governance::Governance;
+pub use self::server::{ServerFuture, ServerLayer, ServerService};
+pub use self::status::StatusPage;

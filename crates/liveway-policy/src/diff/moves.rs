@@ -51,6 +51,9 @@ impl fmt::Display for Move {
     }
 }
 
+/// Some slots, and the unit that owns them.
+type Stretch<'a> = (Range<u64>, Option<&'a Text>);
+
 /// One side's rule, with units by their codes.
 struct Side<'a> {
     spaces: &'a Spaces,
@@ -67,7 +70,7 @@ impl<'a> Side<'a> {
     }
 
     /// The number of slots, and the owner of each stretch of them, gaps included.
-    fn layout(&self) -> (u64, Vec<(Range<u64>, Option<&'a Text>)>) {
+    fn layout(&self) -> (u64, Vec<Stretch<'a>>) {
         if self.rule.routes.len() == 1 {
             return (1, vec![(0..1, Some(self.code(0)))]);
         }

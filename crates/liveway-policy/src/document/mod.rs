@@ -41,6 +41,19 @@ impl Document {
         &self.content
     }
 
+    /// The content in UTF-8; empty if it cannot be decoded.
+    #[doc(hidden)]
+    pub fn text(&self) -> String {
+        decode::decode(self, &mut Report::default()).map(|file| file.text.clone()).unwrap_or_default()
+    }
+
+    /// Whether it is well formed and describes nothing.
+    #[doc(hidden)]
+    pub fn is_blank(&self) -> bool {
+        self.content.len() < 4_096
+            && self.parse(&mut Report::default()).is_some_and(|(_, roots)| roots.iter().all(Node::is_blank))
+    }
+
     /// The decoded text and its top-level values: one for JSON, any number for YAML.
     pub(crate) fn parse(&self, report: &mut Report) -> Option<(Arc<File>, Vec<Node>)> {
         let file = decode::decode(self, report)?;
@@ -97,6 +110,15 @@ pub fn read_path(path: &Path) -> Result<Vec<Document>, Diagnostics> {
         read_folder(path, 0, &mut documents, &mut 0)?;
     } else {
         documents.push(read_file(path)?);
+    }
+    if documents.is_empty() {
+        let help = "their names end in .json, .yaml, .yml or .data";
+        return Err(Diagnostics::of_file(
+            &path.to_string_lossy(),
+            "unreadable",
+            "the folder holds no policy file",
+            help,
+        ));
     }
     Ok(documents)
 }

@@ -140,6 +140,11 @@ impl Product {
         Some(cluster)
     }
 
+    /// The name of the document that holds the tables.
+    pub fn file(&self) -> Option<&str> {
+        self.written.at.file().map(|file| file.name.as_str())
+    }
+
     /// Each mention of a cluster.
     pub fn clusters(&self) -> impl Iterator<Item = &At<Text>> {
         let basic = self.written.basic.iter().map(|rule| &rule.cluster);

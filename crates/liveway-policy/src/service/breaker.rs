@@ -136,7 +136,7 @@ impl Settings {
                 "the unit is seconds; JoyLive read milliseconds up to 1.2",
             );
         }
-        let spans: [(&str, fn(u32) -> Span); 2] = [("time", Span::Seconds), ("count", Span::Calls)];
+        let spans = [("time", Span::Seconds as fn(_) -> _), ("count", Span::Calls)];
         let window = implementation(&breaker.window_type, &spans, report)(count(&breaker.window_size, 100));
         let most_calls = if let Span::Calls(size) = window { size } else { u32::MAX };
         let ramp = (

@@ -32,8 +32,15 @@ pub(super) fn compile(
     let kind = written.kind.get().unwrap_or(ServiceType::Http);
     let dotted = kind != ServiceType::Http;
     let (groups, nodes, destinations) = Default::default();
-    let mut service =
-        Service { name: host_key(name).into(), kind, groups, nodes, destinations, at: name.at.clone() };
+    let mut service = Service {
+        name: host_key(name).into(),
+        aliases: written.aliases.iter().map(|alias| host_key(alias).into()).collect(),
+        kind,
+        groups,
+        nodes,
+        destinations,
+        at: name.at.clone(),
+    };
 
     let implied = written::Group::default();
     let (mut base, mut base_paths) = (Chain::new(), Vec::new());

@@ -29,6 +29,8 @@ use crate::{Map, Text};
 pub struct Service {
     /// In lower case.
     pub name: Text,
+    /// In lower case.
+    pub aliases: Vec<Text>,
     pub(crate) kind: ServiceType,
     /// The default group comes first.
     pub groups: Vec<Group>,
@@ -74,12 +76,17 @@ impl Service {
         let (groups, nodes) = (vec![group], vec![Node::default()]);
         Self {
             name: host_key(name).into(),
+            aliases: Vec::new(),
             kind: ServiceType::Http,
             groups,
             nodes,
             destinations: Vec::new(),
             at: Place::default(),
         }
+    }
+
+    pub fn is_interface(&self) -> bool {
+        self.kind == ServiceType::RpcInterface
     }
 
     /// Whether instances and calls that name this group belong to the default one.
@@ -120,8 +127,6 @@ pub struct Services {
     pub list: Vec<Arc<Service>>,
     /// Names and aliases.
     names: Map<Text, usize>,
-    /// Whether any is of type `RPC_INTERFACE`.
-    pub has_interfaces: bool,
 }
 
 impl Services {
@@ -136,7 +141,6 @@ impl Services {
                 continue;
             };
             let compiled = Arc::new(hierarchy::compile(name, service, policy, compiler));
-            services.has_interfaces |= compiled.kind == ServiceType::RpcInterface;
             let index = *services.names.entry(compiled.name.clone()).or_insert(services.list.len());
             if let Some(earlier) = services.list.get_mut(index) {
                 warn_replaces("service", name, &name.at, &earlier.at, &mut compiler.report);
@@ -167,6 +171,6 @@ impl Services {
     /// The `RPC_INTERFACE` service that a request's path names.
     pub fn interface(&self, request: &Request<'_>) -> Option<&Arc<Service>> {
         let (interface, _) = request.uri.path().trim_start_matches('/').split_once('/')?;
-        self.get(interface).filter(|service| service.kind == ServiceType::RpcInterface)
+        self.get(interface).filter(|service| service.is_interface())
     }
 }

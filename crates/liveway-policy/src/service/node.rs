@@ -32,6 +32,8 @@ pub struct Node {
     pub concurrency_limits: Vec<ConcurrencyLimit>,
     pub breakers: Vec<Breaker>,
     pub faults: Vec<Fault>,
+    /// Whether a permission or a limit has conditions, which may read the routing keys.
+    pub has_inbound_conditions: bool,
     pub(crate) any_lane: bool,
     pub(crate) lanes: Vec<LanePolicy>,
     pub(crate) routes: Vec<TagRule>,
@@ -159,6 +161,9 @@ impl Node {
         let own_rates = scope.declares(chain, |policy| !policy.rate_limits.is_empty());
         let own_concurrency = scope.declares(chain, |policy| !policy.concurrency_limits.is_empty());
         Self {
+            has_inbound_conditions: !policy.permissions.is_empty()
+                || policy.rate_limits.iter().any(|limit| !limit.conditions.is_empty())
+                || policy.concurrency_limits.iter().any(|limit| !limit.conditions.is_empty()),
             index: scope.index,
             name: scope.name().into(),
             live: policy

@@ -1,0 +1,204 @@
+//! What one attempt holds, and what is learnt from how it ends.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use liveway_policy::request::Request;
+use liveway_policy::service::{self, Answer, Balancer, Level, Node};
+use smallvec::SmallVec;
+
+use super::callee::outlier_cap;
+use crate::balance::Peer;
+use crate::breaker::{Breaker, Denial, Ejection, Outcome, Ticket};
+use crate::clock::{Nanos, nanos};
+use crate::view::Target;
+use crate::{CallError, CallErrorKind};
+
+/// Dropping it frees its probes and its place in flight, and teaches nothing.
+pub(super) struct Attempt {
+    target: Arc<Target>,
+    node: usize,
+    /// The instance, which counts it as in flight.
+    pub(super) member: Option<usize>,
+    /// The size of the instance's group, for the outlier cap.
+    instances: u32,
+    held: SmallVec<[Held; 2]>,
+    pub(super) sent_at: Nanos,
+    /// How long the response's head took.
+    took: Option<Nanos>,
+}
+
+/// A breaker's ticket, with the position of its policy.
+struct Held {
+    breaker: Arc<Breaker>,
+    ticket: Ticket,
+    policy: usize,
+}
+
+impl Attempt {
+    #[inline]
+    pub(super) fn new(target: &Arc<Target>, node: &Node, now: Nanos) -> Self {
+        Self {
+            target: target.clone(),
+            node: node.index,
+            member: None,
+            instances: 0,
+            held: SmallVec::new(),
+            sent_at: now,
+            took: None,
+        }
+    }
+
+    fn peer(&self) -> Option<&Peer> {
+        self.member.map(|member| &*self.target.state.peers[member])
+    }
+
+    /// The policies of the breakers that wait for its outcome.
+    pub(super) fn judges(&self) -> impl Iterator<Item = &service::Breaker> {
+        self.held.iter().map(|held| &self.target.service.nodes[self.node].breakers[held.policy])
+    }
+
+    /// Asks the SERVICE and API breakers, and returns the first that refuses.
+    #[inline]
+    pub(super) fn pass_breakers<'n>(
+        &mut self,
+        node: &'n Node,
+        request: &Request<'_>,
+        now: Nanos,
+    ) -> Result<(), &'n service::Breaker> {
+        for (index, (policy, family)) in
+            node.breakers.iter().zip(&self.target.state.nodes[self.node].breakers).enumerate()
+        {
+            let breaker = match policy.level {
+                _ if policy.force_open => return Err(policy),
+                Level::Instance => continue,
+                Level::Service => family.shared.clone(),
+                Level::Api => family.api(request.method.as_str(), request.uri.path(), now),
+            };
+            let ticket = breaker.admit(&policy.settings, now, fastrand::f64).map_err(|_| policy)?;
+            self.held.push(Held { breaker, ticket, policy: index });
+        }
+        Ok(())
+    }
+
+    /// Takes an instance, if its breakers allow. `instances` is the size of its group, or `None` to
+    /// leave breakers out. With `insist`, one that is ramping up does not turn the attempt away.
+    #[inline]
+    pub(super) fn take(
+        &mut self,
+        member: usize,
+        instances: Option<u32>,
+        insist: bool,
+        now: Nanos,
+    ) -> Result<(), Denial> {
+        let (callee, policies) = (&self.target.state, &self.target.service.nodes[self.node].breakers);
+        let peer = &callee.peers[member];
+        self.instances = instances.unwrap_or(0);
+        for (index, (policy, family)) in policies.iter().zip(&callee.nodes[self.node].breakers).enumerate() {
+            if policy.level != Level::Instance || instances.is_none() {
+                continue;
+            }
+            let breaker = peer.breaker(family, &callee.trouble);
+            match breaker.admit(&policy.settings, now, || if insist { 0.0 } else { fastrand::f64() }) {
+                Ok(ticket) => self.held.push(Held { breaker, ticket, policy: index }),
+                Err(_) if family.is_over(outlier_cap(policy, self.instances)) => {}
+                Err(denial) => {
+                    self.let_go();
+                    return Err(denial);
+                }
+            }
+        }
+        peer.picked(now, &callee.trouble);
+        self.member = Some(member);
+        Ok(())
+    }
+
+    /// Gives up the instance, and keeps the tickets of the SERVICE and API breakers.
+    pub(super) fn let_go(&mut self) {
+        if let Some(peer) = self.peer() {
+            peer.in_flight.fetch_sub(1, Relaxed);
+            peer.attempts.fetch_sub(1, Relaxed);
+        }
+        self.member = None;
+        let policies = &self.target.service.nodes[self.node].breakers;
+        self.held.retain(|held| {
+            let is_instances = policies[held.policy].level == Level::Instance;
+            is_instances.then(|| held.breaker.cancel(held.ticket)).is_none()
+        });
+    }
+
+    /// The response has begun.
+    #[inline]
+    pub(super) fn heard(&mut self, now: Nanos) {
+        self.took = Some(now.saturating_sub(self.sent_at));
+        self.peer().into_iter().for_each(|peer| peer.answered(&self.target.state.trouble));
+    }
+
+    /// Judges a response. A gRPC one that ended with no status is `broken`.
+    #[inline]
+    pub(super) fn answered(&mut self, answer: &Answer<'_>, broken: bool, now: Nanos) {
+        const UNWELL: [u16; 6] = [2, 4, 8, 13, 14, 15];
+        let unwell = broken
+            || answer
+                .grpc
+                .map_or(answer.status >= 500 || answer.status == 429, |code| UNWELL.contains(&code));
+        self.record(now, unwell, |policy| broken || policy.failure.fails(answer));
+    }
+
+    pub(super) fn failed(&mut self, error: &CallError, now: Nanos) {
+        if let (CallErrorKind::Connect, Some(peer)) = (error.kind(), self.peer()) {
+            peer.refused_connection(now, &self.target.state.trouble);
+        }
+        // A stream that a closing connection did not take says nothing about the instance.
+        if !matches!(error.kind(), CallErrorKind::Request | CallErrorKind::Unsent) {
+            self.record(now, true, |_| true);
+        }
+    }
+
+    /// The policy's own limit passing is a failure. A caller's deadline may be as short as the caller
+    /// likes, so then the attempt counts only as what it was by that time: slow, or nothing.
+    pub(super) fn timed_out(&mut self, by_policy: bool, now: Nanos) {
+        let took = self.took.unwrap_or(now.saturating_sub(self.sent_at));
+        if by_policy || self.judges().any(|policy| took > nanos(policy.settings.slow_after)) {
+            self.record(now, true, |_| by_policy);
+        }
+    }
+
+    #[inline]
+    fn record(&mut self, now: Nanos, unwell: bool, fails: impl Fn(&service::Breaker) -> bool) {
+        let (node, state) = (&self.target.service.nodes[self.node], &self.target.state.nodes[self.node]);
+        let (took, mut unwell) = (self.took.unwrap_or(now.saturating_sub(self.sent_at)), unwell);
+        for Held { breaker, ticket, policy } in self.held.drain(..) {
+            let (family, policy) = (&state.breakers[policy], &node.breakers[policy]);
+            let outcome = Outcome { failed: fails(policy), took };
+            let eject = || {
+                if policy.level == Level::Instance {
+                    family.eject(outlier_cap(policy, self.instances))
+                } else {
+                    Ejection::UNCAPPED
+                }
+            };
+            breaker.record(ticket, outcome, &policy.settings, now, eject);
+            unwell |= outcome.failed;
+        }
+        match self.peer() {
+            Some(peer) if unwell => peer.failed(now),
+            Some(peer) => peer.succeeded(
+                took,
+                now,
+                matches!(node.balance.balancer, Balancer::ShortestResponse | Balancer::WeightedResponse),
+            ),
+            None => {}
+        }
+    }
+}
+
+impl Drop for Attempt {
+    #[inline]
+    fn drop(&mut self) {
+        self.held.iter().for_each(|held| held.breaker.cancel(held.ticket));
+        if let Some(peer) = self.peer() {
+            peer.in_flight.fetch_sub(1, Relaxed);
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! The time left for a request, as it is written in headers.
+
+use std::time::Duration;
+
+use bytes::{BufMut, BytesMut};
+use http::{HeaderMap, HeaderName};
+
+use crate::clock::{Nanos, SECOND};
+
+const GRPC_TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
+/// The same for HTTP, in the same format.
+pub(crate) const TIMEOUT: HeaderName = HeaderName::from_static("x-liveway-timeout");
+
+const UNITS: [(u8, Nanos); 6] = [
+    (b'n', 1),
+    (b'u', 1_000),
+    (b'm', 1_000_000),
+    (b'S', SECOND),
+    (b'M', 60 * SECOND),
+    (b'H', 3_600 * SECOND),
+];
+const LARGEST: u64 = 99_999_999;
+
+pub(crate) fn header(grpc: bool) -> HeaderName {
+    if grpc { GRPC_TIMEOUT } else { TIMEOUT }
+}
+
+/// A value that cannot be read sets no deadline. None is longer than a year.
+#[inline]
+pub(crate) fn read(headers: &HeaderMap, grpc: bool) -> Option<Duration> {
+    let (unit, digits) = headers.get(header(grpc))?.as_bytes().split_last()?;
+    let digits = Some(digits)
+        .filter(|digits| (1..=8).contains(&digits.len()) && digits.iter().all(u8::is_ascii_digit))?;
+    let count = digits.iter().fold(0, |count, digit| count * 10 + u64::from(digit - b'0'));
+    let (_, length) = UNITS.iter().find(|(own, _)| own == unit)?;
+    Some(Duration::from_nanos(count.saturating_mul(*length).min(366 * 24 * 3_600 * SECOND)))
+}
+
+/// Writes whole milliseconds where it can, rounded down, and never 0.
+pub(crate) fn write(left: Nanos, out: &mut BytesMut) {
+    let (unit, count) = match left / 1_000_000 {
+        millis @ 1..=LARGEST => (b'm', millis),
+        _ => UNITS
+            .iter()
+            .map(|&(unit, length)| (unit, left / length))
+            .find(|(_, count)| *count <= LARGEST)
+            .unwrap_or((b'H', LARGEST)),
+    };
+    out.put_slice(itoa::Buffer::new().format(count.max(1)).as_bytes());
+    out.put_u8(unit);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_timeout_has_at_most_eight_digits_and_never_grows() {
+        for (left, text) in [
+            (0, "1n"),
+            (999_999, "999999n"),
+            (250_900_000, "250m"),
+            (200_000 * SECOND, "200000S"),
+            (Nanos::MAX, "5124095H"),
+        ] {
+            let mut out = BytesMut::new();
+            write(left, &mut out);
+            assert_eq!(out, text);
+        }
+    }
+
+    #[test]
+    fn only_digits_and_a_unit_are_a_timeout() {
+        let read = |text: &str| read(&[(GRPC_TIMEOUT, text.parse().unwrap())].into_iter().collect(), true);
+        assert_eq!(read("2M"), Some(Duration::from_secs(120)));
+        assert_eq!(read("99999999H"), Some(Duration::from_secs(366 * 24 * 3_600)));
+        for text in ["", "m", "-1m", "+1m", "1", "1s", "123456789m"] {
+            assert_eq!(read(text), None, "{text}");
+        }
+    }
+}

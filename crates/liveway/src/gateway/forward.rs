@@ -1,0 +1,122 @@
+//! Choosing a request's cluster by BFE's forwarding tables.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use http::Request;
+use liveway_policy::request::Request as Seen;
+use liveway_policy::route::edge;
+use liveway_policy::space::Entry;
+use tower::{Layer, Service};
+
+use crate::server::{connection, seen};
+use crate::view::View;
+use crate::{Governance, Refusal};
+
+/// In a request's extensions, the service that a [`Proxy`](super::Proxy) is to call.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Cluster(Arc<str>);
+
+impl Cluster {
+    /// The service with this name.
+    pub fn new(name: &str) -> Self {
+        Self(name.into())
+    }
+
+    /// The service's name.
+    pub fn name(&self) -> &str {
+        &self.0
+    }
+}
+
+/// Puts in a request's extensions the [`Cluster`] that the forwarding tables choose or, with no
+/// tables, its host. A request that no rule matches gets none.
+///
+/// A [`Proxy`](super::Proxy) decides by itself when it finds none, so this layer is for those who
+/// want to see or change the choice on the way.
+///
+/// ```
+/// use liveway::gateway::{ForwardLayer, Proxy};
+///
+/// # #[tokio::main] async fn main() -> Result<(), liveway::Error> {
+/// # let governance = liveway::Governance::builder("gateway").build().await?;
+/// let app: axum::Router = axum::Router::new()
+///     .fallback_service(Proxy::new(&governance))
+///     .layer(ForwardLayer::new(&governance))
+///     .layer(governance.server_layer().edge());
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug)]
+pub struct ForwardLayer {
+    pub(super) governance: Governance,
+    product: Option<Arc<str>>,
+}
+
+impl ForwardLayer {
+    /// By the tables of the policy's only product.
+    pub fn new(governance: &Governance) -> Self {
+        Self { governance: governance.clone(), product: None }
+    }
+
+    /// By the tables of this product.
+    #[must_use]
+    pub fn product(self, name: &str) -> Self {
+        Self { product: Some(name.into()), ..self }
+    }
+
+    pub(super) fn cluster<'a>(
+        &self,
+        view: &'a View,
+        request: &Seen<'a>,
+        entry: Option<&Entry<'a>>,
+    ) -> Result<Cow<'a, str>, Refusal> {
+        let now = || crate::clock::wall().as_secs() as i64;
+        edge::cluster(
+            &view.snapshot,
+            self.product.as_deref(),
+            request,
+            entry,
+            &now,
+            &mut fastrand::Rng::with_seed(0),
+        )
+    }
+}
+
+impl<S> Layer<S> for ForwardLayer {
+    type Service = ForwardService<S>;
+
+    fn layer(&self, inner: S) -> ForwardService<S> {
+        ForwardService { layer: self.clone(), inner }
+    }
+}
+
+/// The service that a [`ForwardLayer`] makes.
+#[derive(Clone, Debug)]
+pub struct ForwardService<S> {
+    layer: ForwardLayer,
+    inner: S,
+}
+
+impl<S: Service<Request<B>>, B> Service<Request<B>> for ForwardService<S> {
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = S::Future;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<B>) -> S::Future {
+        let ((mut head, body), view) = (request.into_parts(), self.layer.governance.0.store.view.load());
+        let connection = connection(&head, &view.process);
+        let request = seen(&head, &connection);
+        if let Ok(name) =
+            self.layer.cluster(&view, &request, view.snapshot.policy.spaces.entry(&request).as_ref())
+        {
+            let cluster = Cluster::new(&name);
+            head.extensions.insert(cluster);
+        }
+        self.inner.call(Request::from_parts(head, body))
+    }
+}

@@ -1,0 +1,144 @@
+//! What a proxy changes in a message's head (RFC 9110, section 7.6).
+
+use std::fmt::Write;
+
+use http::header::{
+    CONNECTION, FORWARDED, HOST, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE, VIA,
+};
+use http::request::Parts;
+use http::uri::Authority;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version};
+use liveway_policy::Text;
+use liveway_policy::request::{Connection, is_grpc};
+use smallvec::SmallVec;
+
+use crate::{Reason, Refusal};
+
+const FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+const ASKED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+
+fn tokens<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    headers
+        .get_all(name)
+        .into_iter()
+        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
+        .map(<[u8]>::trim_ascii)
+}
+
+fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
+    for name in headers.keys().filter(|name| unwanted(name)).cloned().collect::<SmallVec<[_; 4]>>() {
+        headers.remove(name);
+    }
+}
+
+/// Removes the fields that speak of one connection, and those that `Connection` names.
+pub(super) fn strip_hop_by_hop(headers: &mut HeaderMap) {
+    const FIXED: [HeaderName; 6] =
+        [CONNECTION, TE, TRANSFER_ENCODING, UPGRADE, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION];
+    let named = tokens(headers, &CONNECTION).filter(|token| !token.eq_ignore_ascii_case(b"keep-alive"));
+    let named: SmallVec<[_; 2]> =
+        named.filter_map(|token| HeaderName::from_bytes(token).ok()).filter(|name| name != HOST).collect();
+    // A message with both is framed by its encoding, so its length would be wrong on the next hop.
+    if headers.contains_key(TRANSFER_ENCODING) {
+        headers.remove(http::header::CONTENT_LENGTH);
+    }
+    remove_where(headers, |name| {
+        FIXED.contains(name)
+            || matches!(name.as_str(), "keep-alive" | "proxy-connection")
+            || named.contains(name)
+    });
+}
+
+/// Refuses what a server must not guess at (RFC 9112, sections 3.2 and 6.1), and tunnels.
+pub(super) fn check(head: &Parts) -> Result<(), Refusal> {
+    let mut hosts = head.headers.get_all(HOST).into_iter();
+    let is_host = |host: &[u8]| !host.contains(&b'@') && Authority::try_from(host).is_ok();
+    let cause = match (head.uri.authority(), hosts.next(), hosts.next()) {
+        _ if head.method == Method::CONNECT => "The gateway does not tunnel.",
+        (_, _, Some(_)) | (None, None, _) => "The request must name one host.",
+        (Some(authority), ..) if authority.as_str().contains('@') => "The request's host is malformed.",
+        (None, Some(host), _) if !is_host(host.as_bytes()) => "The request's host is malformed.",
+        _ if tokens(&head.headers, &TRANSFER_ENCODING)
+            .any(|coding| !coding.eq_ignore_ascii_case(b"chunked")) =>
+        {
+            "Only the chunked transfer coding is supported."
+        }
+        _ => return Ok(()),
+    };
+    Err(Refusal::from(Reason::BadRequest).because(cause))
+}
+
+/// Only WebSocket is upgraded to: after `h2c`, a client could send requests that no policy sees.
+pub(super) fn wants_websocket(head: &Parts) -> bool {
+    let has = |name, token: &[u8]| tokens(&head.headers, name).any(|own| own.eq_ignore_ascii_case(token));
+    head.version == Version::HTTP_11 && has(&UPGRADE, b"websocket") && has(&CONNECTION, b"upgrade")
+}
+
+pub(super) fn ask_for_websocket(headers: &mut HeaderMap) {
+    let _ = headers.try_insert(CONNECTION, HeaderValue::from_static("upgrade"));
+    let _ = headers.try_insert(UPGRADE, HeaderValue::from_static("websocket"));
+}
+
+/// Turns a client's request into the one that is sent on: a path with `Host`, in HTTP/1.1 unless the
+/// instance wants otherwise.
+pub(super) fn prepare(head: &mut Parts, connection: &Connection) -> Result<(), Refusal> {
+    let (headers, full) = (&mut head.headers, |_| {
+        Refusal::from(Reason::BadRequest).because("The request has too many headers.")
+    });
+    let trailers =
+        is_grpc(headers) || tokens(headers, &TE).any(|token| token.eq_ignore_ascii_case(b"trailers"));
+    strip_hop_by_hop(headers);
+    headers.try_reserve(16).map_err(full)?;
+    if trailers {
+        headers.insert(TE, HeaderValue::from_static("trailers"));
+    }
+    if let Some(host) =
+        head.uri.authority().and_then(|authority| HeaderValue::from_str(authority.as_str()).ok())
+    {
+        headers.insert(HOST, host);
+        head.uri = head.uri.path_and_query().cloned().map_or_else(Uri::default, Uri::from);
+    }
+    if head.version == Version::HTTP_2 {
+        join_cookies(headers);
+    }
+    if !connection.trusted {
+        remove_where(headers, |name| {
+            name == FORWARDED || name.as_str().starts_with("x-forwarded-") || name == "x-real-ip"
+        });
+    }
+    let mut chain = Text::default();
+    for earlier in tokens(headers, &FOR).filter_map(|entry| str::from_utf8(entry).ok()) {
+        chain.extend([earlier, ", "]);
+    }
+    let appended = connection.peer.and_then(|peer| write!(chain, "{peer}").ok());
+    if let Some(chain) = appended.and_then(|()| HeaderValue::from_str(&chain).ok()) {
+        headers.insert(FOR, chain);
+    }
+    headers.entry(PROTO).or_insert(HeaderValue::from_static(if connection.tls.is_some() {
+        "https"
+    } else {
+        "http"
+    }));
+    if let Some(host) = headers.get(HOST).cloned() {
+        headers.entry(ASKED_HOST).or_insert(host);
+    }
+    let received = match std::mem::replace(&mut head.version, Version::HTTP_11) {
+        Version::HTTP_2 => const { HeaderValue::from_static("2 liveway") },
+        Version::HTTP_10 => const { HeaderValue::from_static("1.0 liveway") },
+        _ => const { HeaderValue::from_static("1.1 liveway") },
+    };
+    headers.append(VIA, received);
+    Ok(())
+}
+
+/// HTTP/2 may split `Cookie`, and HTTP/1.1 must have it in one line (RFC 9113, section 8.2.3).
+fn join_cookies(headers: &mut HeaderMap) {
+    let lines: SmallVec<[_; 8]> =
+        headers.get_all(http::header::COOKIE).into_iter().map(HeaderValue::as_bytes).collect();
+    let joined = (lines.len() > 1).then(|| HeaderValue::from_bytes(&lines.join(&b"; "[..])));
+    drop(lines);
+    if let Some(Ok(joined)) = joined {
+        headers.insert(http::header::COOKIE, joined);
+    }
+}

@@ -1,0 +1,71 @@
+//! The edge proxy, as parts that an application can mount. `liveway gateway` puts them together.
+//!
+//! ```no_run
+//! use liveway::gateway::{Gateway, Listener};
+//!
+//! # async fn run() -> Result<(), Box<dyn std::error::Error>> {
+//! let governance = liveway::Governance::builder("gateway").policy_dir("policy").build().await?;
+//!
+//! // By itself:
+//! let socket = tokio::net::TcpListener::bind("0.0.0.0:8080").await?;
+//! Listener::new(socket).serve(Gateway::new(&governance), std::future::pending()).await;
+//!
+//! // Or behind an application's own routes:
+//! let app: axum::Router = axum::Router::new().fallback_service(Gateway::new(&governance));
+//! # Ok(()) }
+//! ```
+
+mod admin;
+mod forward;
+mod headers;
+mod idle;
+mod listener;
+mod proxy;
+mod routes;
+
+use std::convert::Infallible;
+use std::task::{Context, Poll};
+
+use http::{Request, Response};
+use tower::{BoxError, Layer, Service};
+
+pub use self::admin::Admin;
+pub use self::forward::{Cluster, ForwardLayer, ForwardService};
+pub use self::listener::Listener;
+pub use self::proxy::Proxy;
+use crate::server::Step;
+use crate::{Body, Governance, ServerFuture, ServerLayer, ServerService};
+
+/// The whole gateway: the [edge](ServerLayer::edge) server stack around a [`Proxy`].
+#[derive(Clone, Debug)]
+pub struct Gateway(ServerService<Proxy>);
+
+impl Gateway {
+    /// A gateway for a policy with at most one product.
+    pub fn new(governance: &Governance) -> Self {
+        Self::around(governance, Proxy::new(governance))
+    }
+
+    /// A gateway that forwards by this product's tables.
+    pub fn for_product(governance: &Governance, product: &str) -> Self {
+        Self::around(governance, Proxy::new(governance).product(product))
+    }
+
+    fn around(governance: &Governance, proxy: Proxy) -> Self {
+        Self(ServerLayer::new(governance, Step::ALL | Step::GATEWAY).edge().layer(proxy))
+    }
+}
+
+impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request<B>> for Gateway {
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = ServerFuture<Proxy, B>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        self.0.call(request)
+    }
+}

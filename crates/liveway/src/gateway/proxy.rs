@@ -1,0 +1,195 @@
+//! Sending a client's request on, and its response back.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::task::{self, Poll};
+
+use http::header::HOST;
+use http::request::Parts;
+use http::uri::Scheme;
+use http::{HeaderName, Request, Response, StatusCode, Uri, Version};
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use liveway_policy::keys;
+use liveway_policy::request::{Connection, is_grpc, split_port};
+use liveway_policy::route::Scope;
+use liveway_policy::route::edge::Origin;
+use liveway_policy::space::Subdomain;
+use tower::{BoxError, Service};
+
+use super::{Cluster, ForwardLayer, headers};
+use crate::client::{Callee, Job, Step};
+use crate::error::explained;
+use crate::process::BoxFuture;
+use crate::server::{connection, seen};
+use crate::transport::Transport;
+use crate::view::{Target, View};
+use crate::{Body, CallError, CallErrorKind, Context, Governance, Reason, Refusal, reply};
+
+/// Counts how often gateways have passed a request to one another.
+const HOPS: HeaderName = HeaderName::from_static("x-liveway-hops");
+const MOST_HOPS: u32 = 2;
+
+/// Sends each request through the client stack to its [`Cluster`], and streams the response back.
+///
+/// It calls only the services that the policy knows. The routing keys that it sends are those of the
+/// request's [`Context`], so put the [edge layer](crate::ServerLayer::edge) around it, or use a
+/// [`Gateway`](super::Gateway).
+#[derive(Clone, Debug)]
+pub struct Proxy(ForwardLayer);
+
+impl Proxy {
+    /// A proxy for a policy with at most one product.
+    pub fn new(governance: &Governance) -> Self {
+        Self(ForwardLayer::new(governance))
+    }
+
+    /// Forwards by this product's tables.
+    #[must_use]
+    pub fn product(self, name: &str) -> Self {
+        Self(self.0.product(name))
+    }
+}
+
+impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request<B>> for Proxy {
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<Result<Response<Body>, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut task::Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        let (tables, (mut head, body)) = (self.0.clone(), request.map(Body::new).into_parts());
+        Box::pin(async move {
+            let context = head.extensions.remove::<Context>().unwrap_or_default();
+            let view =
+                context.carried().view.clone().unwrap_or_else(|| tables.governance.0.store.view.load_full());
+            let grpc = is_grpc(&head.headers);
+            let upgrade =
+                headers::wants_websocket(&head).then(|| head.extensions.remove::<OnUpgrade>()).flatten();
+            let forwarded = forward(&tables, &view, context, head, body, upgrade.is_some()).await;
+            Ok(forwarded.and_then(|response| relay(response, upgrade)).unwrap_or_else(|refusal| {
+                view.process.counters.served.refused(refusal.reason());
+                reply::refuse(refusal, grpc)
+            }))
+        })
+    }
+}
+
+async fn forward(
+    tables: &ForwardLayer,
+    view: &Arc<View>,
+    context: Context,
+    mut head: Parts,
+    body: Body,
+    websocket: bool,
+) -> Result<Response<Body>, Refusal> {
+    headers::check(&head)?;
+    let (snapshot, connection) = (&view.snapshot, connection(&head, &view.process));
+    head.uri = seen(&head, &connection).uri.clone();
+    let (extensions, uri) = (std::mem::take(&mut head.extensions), head.uri.clone());
+    let (entry, known, unknown);
+    {
+        let request = liveway_policy::request::Request { uri: &uri, ..seen(&head, &connection) };
+        entry = snapshot.policy.spaces.entry(&request);
+        let cluster = extensions.get::<Cluster>().map_or_else(
+            || tables.cluster(view, &request, entry.as_ref()),
+            |cluster| Ok(cluster.name().into()),
+        )?;
+        known = snapshot.target(&cluster);
+        // A service that only another unit has can still be reached through that unit's gateway.
+        let corrects = entry.is_some_and(|entry| !entry.domain.subdomains.is_empty());
+        unknown = (known.is_none() && corrects).then(|| {
+            Arc::new(Target::bare(&cluster, |service, pool| Callee::new(service, pool, None, &view.process)))
+        });
+    }
+    let target = known.or(unknown.as_ref()).ok_or(Reason::UnknownService)?;
+    if let Some(key) = extensions.get::<crate::StickyKey>() {
+        head.extensions.insert(*key);
+    }
+    headers::prepare(&mut head, &connection)?;
+    snapshot.policy.spaces.store(
+        &mut head.headers,
+        entry.as_ref(),
+        context.user().unwrap_or_default(),
+        false,
+    );
+    if websocket {
+        headers::ask_for_websocket(&mut head.headers);
+    }
+    let hops = head
+        .headers
+        .remove(HOPS)
+        .map_or(0, |hops| hops.to_str().ok().and_then(|hops| hops.parse().ok()).unwrap_or(MOST_HOPS));
+    let scope = Scope::of(&snapshot.policy, &snapshot.here, &context.carried().keys);
+    let mut job = Job::new(view, target, context, &head, Step::ALL)
+        .on_behalf(&connection, Origin::of_gateway(entry.as_ref()));
+    let mut transport = tables.governance.0.transport.clone();
+    let correction = entry.and_then(|entry| {
+        job.decision(&head, scope).correction(&entry, &target.pool, &mut fastrand::Rng::with_seed(0))
+    });
+    match correction {
+        Some(_) if hops >= MOST_HOPS => Err(Reason::TooManyHops.into()),
+        Some(subdomain) => {
+            target.state.traffic.cross_unit.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+            head.headers.insert(HOPS, (hops + 1).into());
+            Box::pin(job.in_time(correct(&transport, subdomain, &connection, head, body))).await?
+        }
+        None if known.is_none() => Err(Reason::UnknownService.into()),
+        None => {
+            keys::strip(&mut head.headers, "");
+            job.run(&mut transport, head, body).await.map_err(unreachable)
+        }
+    }
+}
+
+/// Forwards to another unit's gateway, which finds the user again as any edge does.
+async fn correct(
+    transport: &Transport,
+    subdomain: &Subdomain,
+    connection: &Connection,
+    mut head: Parts,
+    body: Body,
+) -> Result<Response<Body>, Refusal> {
+    let asked = head.headers.insert(HOST, subdomain.host.clone());
+    let port = asked
+        .as_ref()
+        .and_then(|asked| split_port(asked.to_str().ok()?).1)
+        .filter(|_| subdomain.secure.is_none() && subdomain.backend.port().is_none());
+    // A client must not choose the port that is dialled: only the one that it really reached is kept.
+    let port = port.filter(|port| port.parse().ok() == connection.local_port);
+    let authority =
+        port.map_or_else(|| subdomain.backend.to_string(), |port| format!("{}:{port}", subdomain.backend));
+    let scheme =
+        if subdomain.secure.unwrap_or(connection.tls.is_some()) { Scheme::HTTPS } else { Scheme::HTTP };
+    let target = head.uri.path_and_query().map_or("/", |target| target.as_str());
+    head.uri = Uri::builder()
+        .scheme(scheme)
+        .authority(authority)
+        .path_and_query(target)
+        .build()
+        .map_err(|_| Reason::BadRequest)?;
+    transport.send(Request::from_parts(head, body)).await.map_err(unreachable)
+}
+
+/// The client is not told the instance's address, or the error's text.
+fn unreachable(error: CallError) -> Refusal {
+    tracing::debug!(error = explained(&error), "a request could not be forwarded");
+    if error.kind() == CallErrorKind::Request { Reason::BadRequest } else { Reason::Unreachable }.into()
+}
+
+fn relay(mut response: Response<Body>, client: Option<OnUpgrade>) -> Result<Response<Body>, Refusal> {
+    headers::strip_hop_by_hop(response.headers_mut());
+    *response.version_mut() = Version::HTTP_11;
+    if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+        let (client, instance) = (client.ok_or(Reason::Unreachable)?, hyper::upgrade::on(&mut response));
+        headers::ask_for_websocket(response.headers_mut());
+        tokio::spawn(async {
+            let (client, instance) = tokio::try_join!(client, instance).ok()?;
+            tokio::io::copy_bidirectional(&mut TokioIo::new(client), &mut TokioIo::new(instance)).await.ok()
+        });
+    }
+    Ok(response)
+}

@@ -1,0 +1,121 @@
+//! The handle from which all layers are made.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use tokio::task::JoinSet;
+
+use crate::client::Step as ClientStep;
+use crate::server::Step as ServerStep;
+use crate::store::Store;
+use crate::transport::Transport;
+use crate::{Builder, Client, ClientLayer, Diagnostics, Document, Instance, ServerLayer};
+
+/// The source that stands for what is given in code.
+pub(crate) const CODE: usize = 0;
+
+/// One service's policies and all their state: limiters, breakers, budgets and connections.
+///
+/// Clones and all layers share that state. The sources are watched until the last of them is dropped.
+///
+/// ```no_run
+/// # async fn run() -> Result<(), Box<dyn std::error::Error>> {
+/// let governance = liveway::Governance::builder("storefront")
+///     .location(liveway::Location::from_env()?)
+///     .policy_dir("policy")
+///     .build()
+///     .await?;
+/// let app: axum::Router = axum::Router::new().layer(governance.server_layer());
+/// let client = governance.client();
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct Governance(pub(crate) Arc<Core>);
+
+pub(crate) struct Core {
+    pub(crate) store: Arc<Store>,
+    pub(crate) transport: Transport,
+    /// Whether the process has begun to shut down.
+    pub(crate) leaving: AtomicBool,
+    /// The sources' tasks, which end when this is dropped.
+    pub(crate) _tasks: JoinSet<()>,
+}
+
+impl Governance {
+    /// Starts on the governance of the service `name`: its own policy governs the server stack, and
+    /// calls name it as their consumer.
+    pub fn builder(name: impl AsRef<str>) -> Builder {
+        Builder::new(name.as_ref())
+    }
+
+    /// The whole server stack, for an axum router, a tonic server or any other HTTP service.
+    pub fn server_layer(&self) -> ServerLayer {
+        ServerLayer::new(self, ServerStep::ALL)
+    }
+
+    /// The whole client stack, to put around a transport of your own.
+    pub fn client_layer(&self) -> ClientLayer {
+        ClientLayer::new(self, ClientStep::ALL)
+    }
+
+    /// The whole client stack with a transport for HTTP/1.1, HTTP/2 and TLS.
+    pub fn client(&self) -> Client {
+        Client::new(self)
+    }
+
+    /// Replaces the documents that were given in code. If the policy would not load, it stays as it is.
+    ///
+    /// This compiles the policy on the calling thread.
+    pub fn set_policy(&self, documents: impl IntoIterator<Item = Document>) -> Result<(), Diagnostics> {
+        self.0.store.set_documents(CODE, documents.into_iter().collect())
+    }
+
+    /// Replaces the instances of `service` that were given in code.
+    pub fn set_instances(&self, service: &str, instances: impl IntoIterator<Item = Instance>) {
+        self.0.store.set_instances(CODE, service, instances.into_iter().map(Arc::new).collect());
+    }
+
+    /// A number that grows whenever a change of policy or instances takes effect.
+    pub fn version(&self) -> u64 {
+        self.0.store.view.load().version
+    }
+
+    /// The warnings of the policy that is in force. They are logged too.
+    pub fn warnings(&self) -> Diagnostics {
+        self.0.store.reloads.lock().warnings.clone()
+    }
+
+    /// Why a source's latest state is not in force, if one's is not.
+    pub fn reload_error(&self) -> Option<String> {
+        let mut errors: Vec<_> = self.0.store.reloads.lock().errors.values().cloned().collect();
+        errors.sort();
+        Some(errors.join("\n")).filter(|text| !text.is_empty())
+    }
+
+    /// All metrics, in Prometheus's text format.
+    pub fn metrics(&self) -> String {
+        crate::telemetry::prometheus(&self.0.store)
+    }
+
+    /// Call it before the server starts to drain. With etcd, it withdraws this instance, waits a
+    /// moment for callers to hear of it, refuses further writes and waits up to 30 seconds for those
+    /// that run. A gateway's `/readyz` fails from now on.
+    pub async fn deregister(&self) {
+        self.0.leaving.store(true, Ordering::Relaxed);
+        let keepers = self.0.store.keepers.lock().clone();
+        for (_, keeper) in keepers {
+            keeper.deregister().await;
+        }
+    }
+}
+
+impl fmt::Debug for Governance {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let view = self.0.store.view.load();
+        f.debug_struct("Governance")
+            .field("name", &view.process.name)
+            .field("version", &view.version)
+            .finish_non_exhaustive()
+    }
+}

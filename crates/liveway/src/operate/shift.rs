@@ -1,0 +1,223 @@
+//! Moving users out of a unit so that no two units write for one user at a time.
+//!
+//! Two policies are published. The first stops the old unit's writes. The second moves the users and
+//! reopens the unit in one step, so a process with either policy takes no write for a user who moves.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use liveway_policy::diff::Diff;
+use liveway_policy::load::load;
+use liveway_policy::shift::Shift;
+use liveway_policy::space::Access;
+
+use super::{Journal, folder};
+use crate::{Document, Error};
+
+/// Where the policy is stored.
+pub enum Shelf {
+    /// A policy folder or file.
+    Folder(PathBuf),
+    /// etcd, and the policy as it was last read there.
+    #[cfg(feature = "etcd")]
+    Etcd(Box<(super::Registry, super::Published)>),
+}
+
+/// One run of `liveway shift`.
+pub struct Evacuation {
+    /// Who moves.
+    pub shift: Shift,
+    /// Whether only to say what would change.
+    pub dry_run: bool,
+    /// Whether to go on, after `patience`, without the processes that have not answered.
+    pub force: bool,
+    /// How long to wait for them.
+    pub patience: Duration,
+    /// How long a write may run in a process that cannot be asked.
+    pub longest_write: Duration,
+}
+
+impl Shelf {
+    async fn read(&mut self) -> Result<(Vec<Document>, Option<Journal>), Error> {
+        match self {
+            Self::Folder(path) => folder::read(path),
+            #[cfg(feature = "etcd")]
+            Self::Etcd(etcd) => {
+                etcd.1 = etcd.0.read().await?;
+                Ok((etcd.1.documents.clone(), etcd.1.head.shift.clone()))
+            }
+        }
+    }
+
+    async fn write(
+        &mut self,
+        stored: &[Document],
+        edited: &[Document],
+        journal: Option<&Journal>,
+    ) -> Result<(), Error> {
+        let written = match self {
+            Self::Folder(path) => folder::write(path, stored, edited, journal)?,
+            #[cfg(feature = "etcd")]
+            Self::Etcd(etcd) => etcd.0.publish(&etcd.1, edited, journal.cloned()).await?.is_some(),
+        };
+        if written {
+            Ok(())
+        } else {
+            Err(Error::Setting("someone else changed the policy meanwhile: run this again".to_owned()))
+        }
+    }
+}
+
+impl Evacuation {
+    /// Starts or resumes the shift, telling `say` of each step. `confirm` is awaited between the last
+    /// write in the old unit and the move.
+    pub async fn run(
+        &self,
+        mut shelf: Shelf,
+        say: &mut (dyn FnMut(&str) + Send),
+        confirm: impl Future<Output = Result<(), Error>>,
+    ) -> Result<(), Error> {
+        let (shift, (mut stored, found)) = (&self.shift, shelf.read().await?);
+        let (from, before) = (&shift.from, load(&stored)?);
+        let fresh = Journal {
+            from: from.clone(),
+            to: shift.to.clone(),
+            percent: shift.percent,
+            reopen: shift.writable_in(&before.policy),
+            holding: shift.holding(&before.policy),
+        };
+        let journal = match &found {
+            None => fresh.clone(),
+            Some(begun) if (&begun.from, &begun.to, begun.percent) == (from, &shift.to, shift.percent) => {
+                say("resuming a shift that was interrupted");
+                begun.clone()
+            }
+            Some(Journal { from, to, percent, .. }) => {
+                return Err(Error::Setting(format!(
+                    "another shift has not ended: finish it with --from {from} --to {to} --percent {percent}"
+                )));
+            }
+        };
+        let with_access = |documents: &[Document], access| {
+            shift.with_access(documents, &journal.reopen, access).map_err(Error::Setting)
+        };
+        if journal.holding != fresh.holding {
+            say(&format!(
+                "`{from}` does not own what it did: the users have moved, and only its access is restored"
+            ));
+            return if self.dry_run {
+                Ok(())
+            } else {
+                shelf.write(&stored, &with_access(&stored, Access::ReadWrite)?, None).await
+            };
+        }
+        let finish = |documents: &[Document]| {
+            with_access(&shift.moved(documents).map_err(Error::Setting)?, Access::ReadWrite)
+        };
+        let diff = Diff::new(&load(&with_access(&stored, Access::ReadWrite)?)?, &load(&finish(&stored)?)?);
+        Diff { warnings: shift.warnings(&before.policy), ..diff }.to_string().lines().for_each(&mut *say);
+        if self.dry_run {
+            say("dry run: nothing is changed");
+            return Ok(());
+        }
+
+        say(&format!("stopping writes in `{from}`"));
+        let frozen = with_access(&stored, Access::Read)?;
+        if found.is_none() || frozen != stored {
+            shelf.write(&stored, &frozen, Some(&journal)).await?;
+        }
+        let has_stopped = |documents: &[Document], begun: Option<Journal>| {
+            let stopped =
+                begun.as_ref() == Some(&journal) && shift.writable_in(&load(documents)?.policy).is_empty();
+            if stopped {
+                Ok(())
+            } else {
+                Err(Error::Setting(format!(
+                    "someone else ended this shift or reopened `{from}`: nothing was moved"
+                )))
+            }
+        };
+        shelf.read().await.and_then(|(documents, begun)| has_stopped(&documents, begun))?;
+        self.wait(&mut shelf, say).await?;
+        confirm.await?;
+
+        say(&format!("moving users to `{}` and restoring the access of `{from}`", shift.to));
+        let begun;
+        (stored, begun) = shelf.read().await?;
+        has_stopped(&stored, begun)?;
+        shelf.write(&stored, &finish(&stored)?, None).await?;
+        say("done");
+        Ok(())
+    }
+
+    async fn wait(&self, shelf: &mut Shelf, say: &mut (dyn FnMut(&str) + Send)) -> Result<(), Error> {
+        match shelf {
+            Shelf::Folder(_) => {
+                let pause = Duration::from_secs(2) + self.longest_write;
+                say(&format!(
+                    "cannot wait for acknowledgements with a policy folder: pausing for {pause:?} instead"
+                ));
+                tokio::time::sleep(pause).await;
+                Ok(())
+            }
+            #[cfg(feature = "etcd")]
+            Shelf::Etcd(etcd) => self.wait_for_fleet(&mut etcd.0, etcd.1.head.version, say).await,
+        }
+    }
+
+    /// A fenced process has taken no write since its fence ran out, and that began before `version`
+    /// was published.
+    #[cfg(feature = "etcd")]
+    async fn wait_for_fleet(
+        &self,
+        registry: &mut super::Registry,
+        version: u64,
+        say: &mut (dyn FnMut(&str) + Send),
+    ) -> Result<(), Error> {
+        let (started, mut said) = (tokio::time::Instant::now(), String::new());
+        loop {
+            let (mut members, waited) = (registry.members().await?, started.elapsed());
+            members.retain(|member| member.unit == self.shift.from);
+            let state = |member: &super::Member| match member.fence_ms.map(Duration::from_millis) {
+                _ if member.drained >= version => None,
+                _ if member.alive && member.applied >= version => Some("finishing writes"),
+                _ if member.alive => Some("has not applied it"),
+                Some(fence) if waited >= fence + fence / 50 + self.longest_write => None,
+                Some(_) => Some("silent, until its fence is up"),
+                None => Some("silent"),
+            };
+            let pending: Vec<_> = members
+                .iter()
+                .filter_map(|member| Some(format!("{} ({})", member.id, state(member)?)))
+                .collect();
+            let mut progress = format!(
+                "{} of {} processes in `{}` have stopped writing",
+                members.len() - pending.len(),
+                members.len(),
+                self.shift.from
+            );
+            if !pending.is_empty() {
+                progress += &format!("; waiting for {}", pending[..pending.len().min(8)].join(", "));
+            }
+            if progress != said {
+                say(&progress);
+                said = progress;
+            }
+            match (pending.is_empty(), waited >= self.patience, self.force) {
+                (true, ..) => return Ok(()),
+                (_, true, true) => {
+                    say(&format!("going on without {} of them, as --force is given", pending.len()));
+                    return Ok(());
+                }
+                (_, true, false) => {
+                    let advice = "run this again to keep waiting, add --force if they are surely dead, or run `liveway rollback` to give up";
+                    return Err(Error::Setting(format!(
+                        "{} processes have not answered, and writes stay stopped: {advice}",
+                        pending.len()
+                    )));
+                }
+                _ => tokio::time::sleep(Duration::from_millis(100)).await,
+            }
+        }
+    }
+}

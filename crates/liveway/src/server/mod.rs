@@ -1,0 +1,138 @@
+//! The server stack:
+//!
+//! ```text
+//! context -> [edge: strip] -> find user, tag lane -> permission -> concurrency limit -> rate limit -> unit guard -> app
+//! ```
+//!
+//! `admission.rs` takes these steps in this order.
+
+mod admission;
+mod connection;
+mod future;
+
+use std::task::{self, Poll};
+
+use http::{Request, Response};
+use tower::{BoxError, Layer, Service};
+
+use self::admission::Admission;
+#[cfg(feature = "gateway")]
+pub(crate) use self::admission::seen;
+pub(crate) use self::connection::connection;
+pub use self::future::ServerFuture;
+use crate::{Body, Governance};
+
+bitflags::bitflags! {
+    /// The steps that a layer takes.
+    #[derive(Clone, Copy, Debug)]
+    pub(crate) struct Step: u8 {
+        const CONTEXT = 1;
+        const TAG = 1 << 1;
+        const PERMISSION = 1 << 2;
+        const CONCURRENCY = 1 << 3;
+        const RATE = 1 << 4;
+        const GUARD = 1 << 5;
+        const ALL = (1 << 6) - 1;
+        const EDGE = 1 << 6;
+        /// The request's calls use its snapshot.
+        const GATEWAY = 1 << 7;
+    }
+}
+
+/// The server stack, from [`Governance::server_layer`], or some [parts](crate::layer) of it.
+///
+/// It reads the request's [`Context`](crate::Context), then applies permissions, concurrency limits,
+/// rate limits and the unit guard. A refusal is a response, so the service's error type stays as it is.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), liveway::Error> {
+/// # let governance = liveway::Governance::builder("storefront").build().await?;
+/// let inner: axum::Router = axum::Router::new().layer(governance.server_layer());
+/// let public: axum::Router = axum::Router::new().layer(governance.server_layer().edge());
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug)]
+pub struct ServerLayer {
+    governance: Governance,
+    steps: Step,
+}
+
+impl ServerLayer {
+    pub(crate) fn new(governance: &Governance, steps: Step) -> Self {
+        Self { governance: governance.clone(), steps }
+    }
+
+    /// For a service that outside clients reach: it removes the routing keys that they send, finds
+    /// the user by the live domains and tags the lane. It has no unit guard, since its calls take
+    /// each user to the right unit; [`and`](Self::and) adds one.
+    #[must_use]
+    pub fn edge(self) -> Self {
+        Self { steps: (self.steps | Step::EDGE | Step::CONTEXT | Step::TAG) - Step::GUARD, ..self }
+    }
+
+    /// One layer that takes the steps of both, in the stack's order, under this one's governance.
+    #[must_use]
+    pub fn and(self, other: impl Into<Self>) -> Self {
+        Self { steps: self.steps | other.into().steps, ..self }
+    }
+}
+
+impl<S> Layer<S> for ServerLayer {
+    type Service = ServerService<S>;
+
+    fn layer(&self, inner: S) -> ServerService<S> {
+        ServerService { layer: self.clone(), inner }
+    }
+}
+
+/// The service that a [`ServerLayer`] makes.
+#[derive(Clone, Debug)]
+pub struct ServerService<S> {
+    layer: ServerLayer,
+    inner: S,
+}
+
+impl<S, B, R> Service<Request<B>> for ServerService<S>
+where
+    S: Service<Request<B>, Response = Response<R>> + Clone,
+    R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
+{
+    type Response = Response<Body>;
+    type Error = S::Error;
+    type Future = ServerFuture<S, B>;
+
+    fn poll_ready(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    #[inline]
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        let (mut head, body) = request.into_parts();
+        let (store, steps) = (&self.layer.governance.0.store, self.layer.steps);
+        let view = store.view.load();
+        let mut admission = Admission::new(steps, &head, &view);
+        match admission.advance(&mut head, &view, store) {
+            Ok(None) => ServerFuture::admitted(admission, Request::from_parts(head, body), &mut self.inner),
+            Ok(Some(wait)) => {
+                // The instance that was readied goes with the request.
+                let fresh = self.inner.clone();
+                let inner = std::mem::replace(&mut self.inner, fresh);
+                ServerFuture::waiting(future::Waiting {
+                    wait,
+                    admission,
+                    head,
+                    body,
+                    inner,
+                    view: view.clone(),
+                    store: store.clone(),
+                })
+            }
+            Err(refusal) => ServerFuture::refused(admission.refuse(refusal, &view)),
+        }
+    }
+}
+
+#[cfg(feature = "tonic")]
+impl<S: tonic::server::NamedService> tonic::server::NamedService for ServerService<S> {
+    const NAME: &'static str = S::NAME;
+}

@@ -1,0 +1,131 @@
+//! Metrics. They are counted here in atomics, and read out for Prometheus, OpenTelemetry and the
+//! status page. Labels come from the policy, never from a request.
+
+#[cfg(feature = "opentelemetry")]
+mod otel;
+mod prometheus;
+mod sample;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+#[cfg(feature = "opentelemetry")]
+pub(crate) use self::otel::observe;
+pub(crate) use self::prometheus::prometheus;
+pub(crate) use self::sample::{breaker_phases, distinct_limits};
+use crate::Reason;
+use crate::clock::{Clock, Nanos};
+
+/// The upper bounds of the latency buckets, in microseconds. One more bucket has none.
+const BOUNDS: [u64; 13] = [
+    500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000, 2_500_000,
+    10_000_000,
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    Ok,
+    /// A 5xx status, a gRPC status other than 0, or no answer.
+    Error,
+    Refused,
+    Cancelled,
+}
+
+const OUTCOMES: [&str; 4] = ["ok", "error", "refused", "cancelled"];
+
+/// What is counted for the whole process.
+pub(crate) struct Counters {
+    pub(crate) served: Arc<Traffic>,
+    pub(crate) failed_reloads: AtomicU64,
+    pub(crate) redis_fallbacks: AtomicU64,
+}
+
+impl Counters {
+    pub(crate) fn new(name: &str) -> Self {
+        Self {
+            served: Traffic::new(name, "server", name),
+            failed_reloads: 0.into(),
+            redis_fallbacks: 0.into(),
+        }
+    }
+}
+
+/// The requests that this process serves, or its calls to one service.
+pub(crate) struct Traffic {
+    /// By outcome, then by latency bucket.
+    counts: [[AtomicU64; BOUNDS.len() + 1]; OUTCOMES.len()],
+    micros: AtomicU64,
+    refusals: [AtomicU64; Reason::ALL.len()],
+    pub(crate) retries: AtomicU64,
+    pub(crate) cross_unit: AtomicU64,
+    pub(crate) lane_fallbacks: AtomicU64,
+    #[cfg(feature = "opentelemetry")]
+    latency: otel::Latency,
+}
+
+/// Counts one request, as cancelled if it is dropped.
+pub(crate) struct Timer {
+    traffic: Arc<Traffic>,
+    clock: Clock,
+    started: Nanos,
+    ended: Option<(Outcome, Nanos)>,
+}
+
+impl Traffic {
+    pub(crate) fn new(process: &str, side: &'static str, service: &str) -> Arc<Self> {
+        let _ = (process, side, service);
+        Arc::new(Self {
+            counts: Default::default(),
+            micros: 0.into(),
+            refusals: std::array::from_fn(|_| 0.into()),
+            retries: 0.into(),
+            cross_unit: 0.into(),
+            lane_fallbacks: 0.into(),
+            #[cfg(feature = "opentelemetry")]
+            latency: otel::Latency::new(process, side, service),
+        })
+    }
+
+    #[inline]
+    pub(crate) fn start(self: &Arc<Self>, clock: Clock, now: Nanos) -> Timer {
+        Timer { traffic: self.clone(), clock, started: now, ended: None }
+    }
+
+    pub(crate) fn refused(&self, reason: Reason) {
+        self.refusals[reason as usize].fetch_add(1, Relaxed);
+    }
+
+    /// The count of each outcome.
+    pub(crate) fn outcomes(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        OUTCOMES
+            .into_iter()
+            .zip(self.counts.iter().map(|buckets| buckets.iter().map(|count| count.load(Relaxed)).sum()))
+    }
+}
+
+impl Timer {
+    #[inline]
+    pub(crate) fn stop(self, outcome: Outcome) {
+        let now = self.clock.now();
+        self.stop_at(outcome, now);
+    }
+
+    #[inline]
+    pub(crate) fn stop_at(mut self, outcome: Outcome, now: Nanos) {
+        self.ended = Some((outcome, now));
+    }
+}
+
+impl Drop for Timer {
+    #[inline]
+    fn drop(&mut self) {
+        let (outcome, now) = self.ended.unwrap_or_else(|| (Outcome::Cancelled, self.clock.now()));
+        let took = now.saturating_sub(self.started);
+        let bucket = BOUNDS.iter().position(|&bound| took <= bound * 1_000).unwrap_or(BOUNDS.len());
+        self.traffic.counts[outcome as usize][bucket].fetch_add(1, Relaxed);
+        self.traffic.micros.fetch_add((took + 500) / 1_000, Relaxed);
+        #[cfg(feature = "opentelemetry")]
+        self.traffic.latency.record(took);
+    }
+}

@@ -1,0 +1,60 @@
+//! The two services. Each answers with its own name, so a response shows the path that it took.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use axum::Router;
+use axum::routing::get;
+use http::StatusCode;
+use liveway::{Context, Governance};
+use orders_proto::orders_client::OrdersClient;
+use orders_proto::orders_server::OrdersServer;
+use orders_proto::{Order, Receipt, Shop};
+use tokio::net::TcpListener;
+use tonic::transport::server::{Server, TcpIncoming};
+
+use crate::Result;
+
+pub(crate) async fn storefront(
+    name: String,
+    governance: Governance,
+    socket: TcpListener,
+    offers_broken: Arc<AtomicBool>,
+    stopped: impl Future<Output = ()> + Send + 'static,
+) -> Result {
+    let mut orders = OrdersClient::with_origin(governance.client(), "http://orders".parse()?);
+    let cart = async move |context: Context| {
+        // Nothing is passed on by hand: the call carries the request's user and lane.
+        let receipt = orders
+            .place(Order::default())
+            .await
+            .map_err(|status| (StatusCode::BAD_GATEWAY, status.to_string()))?;
+        Ok::<_, (StatusCode, String)>(format!(
+            "{} -> {name} -> {}\n",
+            context.user().unwrap_or("nobody"),
+            receipt.get_ref().text
+        ))
+    };
+    let offers = async move || match offers_broken.load(Ordering::Relaxed) {
+        true => (StatusCode::INTERNAL_SERVER_ERROR, "the offers are broken\n"),
+        false => (StatusCode::OK, "3 offers\n"),
+    };
+    let app = Router::new()
+        .route("/cart", get(cart.clone()).post(cart))
+        .route("/search", get(async || "12 results\n"))
+        .route("/offers", get(offers))
+        .layer(governance.server_layer());
+    Ok(axum::serve(socket, app).with_graceful_shutdown(stopped).await?)
+}
+
+pub(crate) async fn orders(
+    name: String,
+    governance: Governance,
+    socket: TcpListener,
+    stopped: impl Future<Output = ()>,
+) -> Result {
+    let shop = Shop(move |_| std::future::ready(Ok(Receipt { text: name.clone(), code: 0 })));
+    let mut server = Server::builder().layer(governance.server_layer());
+    let incoming = TcpIncoming::from(socket).with_nodelay(Some(true));
+    Ok(server.add_service(OrdersServer::new(shop)).serve_with_incoming_shutdown(incoming, stopped).await?)
+}
