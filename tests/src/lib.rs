@@ -1,1 +1,11 @@
-//! x
+//! Liveway's tests, in one binary. Logic runs over a scripted transport with a paused clock and seeded
+//! randomness; the rest runs on loopback sockets, against real processes, etcd and Redis.
+#![cfg(test)]
+
+mod edge;
+mod fleet;
+mod operators;
+mod policy;
+mod resilience;
+mod rig;
+mod routing;

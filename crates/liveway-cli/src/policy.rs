@@ -71,15 +71,16 @@ pub(crate) fn show(diagnostics: &Diagnostics, out: &mut (impl Write + IsTerminal
     let colours = out.is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let theme = if colours { GraphicalTheme::unicode() } else { GraphicalTheme::unicode_nocolor() };
     let (handler, mut sources) = (
-        GraphicalReportHandler::new_themed(theme).with_context_lines(0).with_wrap_lines(false),
+        GraphicalReportHandler::new_themed(theme).with_context_lines(1).with_wrap_lines(false),
         HashMap::new(),
     );
     for found in diagnostics {
         let (text, span) = (found.place().file().map_or("", |file| &file.text), found.place().span());
         let (before, after) = text.split_at_checked(span.start).unwrap_or_default();
-        let [start, rest] =
-            [before.rsplit('\n').next(), after.lines().next()].map(|part| part.unwrap_or_default().len());
-        if start + rest == 0 || start + rest > LONGEST_LINE {
+        let rest = after.lines().next().unwrap_or_default().len();
+        if text.is_empty()
+            || before.rsplit('\n').take(2).chain(after.lines().take(2)).any(|part| part.len() > LONGEST_LINE)
+        {
             writeln!(out, "{found}\n")?;
             continue;
         }

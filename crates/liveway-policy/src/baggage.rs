@@ -10,8 +10,9 @@ use crate::request::{byte_class, is_token};
 
 /// What may stand in a value: visible ASCII but for `"`, `,`, `;` and `\`.
 const OCTET: [bool; 256] = byte_class(b"!#$%&'()*+-./:<=>?@[]^_`{|}~");
-/// What is written as it is. An opening bracket is escaped so that no value reads as a JoyLive list.
-const PLAIN: [bool; 256] = byte_class(b"!#$&'()*+-./:<=>?@]^_`{|}~");
+/// What is written as it is. `[` is escaped so that no value reads as a JoyLive list, and `=` because
+/// OpenTelemetry's Rust SDK ends a value there.
+const PLAIN: [bool; 256] = byte_class(b"!#$&'()*+-./:<>?@]^_`{|}~");
 
 /// One member, still encoded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,6 +1,7 @@
 //! JSON, with the comments and trailing commas that people write.
 
 use jsonc_parser::common::{Range, Ranged};
+use jsonc_parser::errors::ParseErrorKind;
 use jsonc_parser::{CollectOptions, ParseOptions, ast, parse_to_ast};
 
 use super::{Entry, Fault, Node, Value};
@@ -24,12 +25,16 @@ pub(super) fn parse(text: &str) -> Result<Vec<Node>, Fault> {
     if let Some((offset, _)) = text.match_indices([',', '[', '{']).nth(limits::VALUES) {
         return Err(Fault::too_many(offset));
     }
-    let parsed = parse_to_ast(text, &CollectOptions::default(), &OPTIONS).map_err(|error| Fault {
-        code: "syntax",
-        offset: error.range().start,
-        message: format!("not valid JSON: {}", error.kind()),
-        help: "look here and just before for a missing or full-width comma, quote or bracket",
-    })?;
+    let parsed =
+        parse_to_ast(text, &CollectOptions::default(), &OPTIONS).map_err(|error| match error.kind() {
+            ParseErrorKind::NestingDepthExceeded => Fault::too_deep(error.range().start),
+            kind => Fault {
+                code: "syntax",
+                offset: error.range().start,
+                message: format!("not valid JSON: {kind}"),
+                help: "look here and just before for a missing or full-width comma, quote or bracket",
+            },
+        })?;
     parsed.value.into_iter().map(|value| convert(value, 0)).collect()
 }
 

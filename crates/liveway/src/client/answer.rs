@@ -37,7 +37,8 @@ pub(super) struct Answered {
     pub(super) asked_wait: Option<Nanos>,
     /// Whether it is a success. `None` while a gRPC status is still to come.
     ok: Option<bool>,
-    at: Nanos,
+    /// When it was judged, until it is set aside for a retry.
+    at: Option<Nanos>,
 }
 
 /// The gRPC code that a client makes of a response with no `grpc-status`.
@@ -49,6 +50,15 @@ fn implied_code(status: u16) -> u16 {
         404 => 12,
         429 | 502 | 503 | 504 => 14,
         _ => 2,
+    }
+}
+
+/// A tonic server reports its own timer as CANCELLED.
+fn correct_timeout(headers: &mut HeaderMap) {
+    if grpc_status(headers) == Some(1)
+        && headers.get("grpc-message").is_some_and(|message| message == "Timeout%20expired")
+    {
+        let _ = headers.try_insert("grpc-status", Reason::DeadlineExceeded.grpc_code().into());
     }
 }
 
@@ -64,6 +74,9 @@ impl Job<'_> {
         let (process, status) = (&self.view.process, response.status().as_u16());
         let now = process.clock.now();
         attempt.iter_mut().for_each(|attempt| attempt.heard(now));
+        if self.grpc {
+            correct_timeout(response.headers_mut());
+        }
         let (path, is_open) =
             (path.as_ref().map_or("", PathAndQuery::path), !response.body().is_end_stream());
         let pending = self.grpc && is_open && status == 200 && grpc_status(response.headers()).is_none();
@@ -122,7 +135,7 @@ impl Job<'_> {
                 listed: false,
                 asked_wait: None,
                 ok: None,
-                at: now,
+                at: Some(now),
             });
         }
         let answer = Answer {
@@ -137,21 +150,16 @@ impl Job<'_> {
             listed.then(|| asked_wait(fields, SystemTime::now())).flatten(),
             answer.grpc.map_or(status < 500, |code| code == 0),
         );
-        Ended::Answered(Answered { response, attempt, listed, asked_wait, ok: Some(ok), at: now })
+        Ended::Answered(Answered { response, attempt, listed, asked_wait, ok: Some(ok), at: Some(now) })
     }
 
     /// Reads a failed response's body if it is at hand, which frees its connection for the retry.
     pub(super) async fn set_aside(&self, answered: &mut Answered) {
+        let Some(at) = answered.at.take() else { return };
         let (process, mut peeked) =
             (&self.view.process, Peeked::new(std::mem::take(answered.response.body_mut())));
-        within(
-            self.deadline.min(answered.at + HOLD_TIME),
-            process.clock,
-            pin!(peeked.fill(process.body_limit)),
-        )
-        .await;
+        within(self.deadline.min(at + HOLD_TIME), process.clock, pin!(peeked.fill(process.body_limit))).await;
         (*answered.response.body_mut(), answered.attempt) = (peeked.into_body(), None);
-        answered.at = NEVER;
     }
 
     /// The response as the caller gets it.
@@ -159,10 +167,7 @@ impl Job<'_> {
     pub(super) fn hand_over(&self, answered: Answered, mut timer: Option<Timer>) -> Response<Body> {
         let (Answered { response, attempt, ok, at, .. }, clock) = (answered, self.view.process.clock);
         if let Some((ok, timer)) = ok.and_then(|ok| Some((ok, timer.take()?))) {
-            timer.stop_at(
-                if ok { Outcome::Ok } else { Outcome::Error },
-                if at == NEVER { clock.now() } else { at },
-            );
+            timer.stop_at(if ok { Outcome::Ok } else { Outcome::Error }, at.unwrap_or_else(|| clock.now()));
         }
         if response.body().is_end_stream() {
             return response;
@@ -279,6 +284,7 @@ impl http_body::Body for Watched {
                 let answer =
                     Answer { status: 200, grpc: code.or(Some(implied_code(200))), fields, body: None };
                 this.end(code == Some(0), |attempt, now| attempt.answered(&answer, code.is_none(), now));
+                this.inner = Body::empty();
                 last
             }
         };

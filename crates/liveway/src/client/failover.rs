@@ -90,7 +90,7 @@ impl Job<'_> {
         loop {
             let (number, mut member) = (spent.free + spent.paid, None);
             let ended = self.send(inner, next.0, next.1, number, now, &mut member).await;
-            self.span.record("attempts", number + 1);
+            self.attempts = number + 1;
             let Some((head, recording)) = kept.as_ref().filter(|_| best.is_some() || !ended.is_final())
             else {
                 return ended;
@@ -179,6 +179,7 @@ impl Job<'_> {
 
     #[inline]
     pub(super) fn finish(&self, ended: Ended, timer: Option<Timer>) -> Result<Response<Body>, CallError> {
+        self.span.record("attempts", self.attempts);
         match ended {
             Ended::Answered(answered) => Ok(self.hand_over(answered, timer)),
             other => self.give_up(other, timer),

@@ -39,6 +39,7 @@ pub(crate) struct Job<'a> {
     /// Whether no other layer is around this one. The outermost counts the call.
     pub(super) outermost: bool,
     pub(super) tried: Tried,
+    pub(super) attempts: u32,
     pub(super) group: Text,
     pub(super) grpc: bool,
     pub(super) write: bool,
@@ -139,6 +140,7 @@ impl<'a> Job<'a> {
             relay: None,
             outermost: true,
             tried: Tried::new(),
+            attempts: 0,
             group,
             grpc,
             write: governed.is_write(),

@@ -4,7 +4,7 @@ use liveway_policy::baggage::members;
 use liveway_policy::keys::{LABEL, Wire, is_routing_key};
 use opentelemetry::baggage::{Baggage, BaggageExt};
 use opentelemetry::trace::{SpanId, TraceContextExt};
-use opentelemetry::{Context as Otel, ContextGuard, StringValue};
+use opentelemetry::{Context as Otel, ContextGuard, Key, StringValue};
 
 use super::{Context, add_member};
 
@@ -13,6 +13,8 @@ struct Shown {
     context: Context,
     /// Holds the baggage as it was shown. It cannot be freed, so its address names it.
     baggage: Otel,
+    /// The members that the application had set around the request, which `context` lacks.
+    added: Vec<Key>,
 }
 
 /// OpenTelemetry's context for a request, and the span that was active around it.
@@ -31,6 +33,11 @@ impl Bridge {
     }
 }
 
+/// Whether a member of the current baggage was set by the application, and not shown from a context.
+fn is_applications(shown: Option<&Shown>, key: &Key, value: &StringValue) -> bool {
+    shown.is_none_or(|shown| shown.baggage.baggage().get(key) != Some(value) || shown.added.contains(key))
+}
+
 fn show(context: &Context, outer: &Otel) -> Otel {
     let (carried, mut baggage) = (context.carried(), Baggage::new());
     Wire::of(&carried.keys).for_each(|key, value| {
@@ -40,9 +47,10 @@ fn show(context: &Context, outer: &Otel) -> Otel {
         };
     });
     // A propagator may have read the client's routing keys already, which an edge must not show.
-    let shown = outer.get::<Shown>().map(|shown| shown.baggage.baggage());
+    let (shown, mut added) = (outer.get::<Shown>(), Vec::new());
     for (key, (value, properties)) in outer.baggage() {
-        if !is_routing_key(key.as_str()) && shown.is_none_or(|shown| shown.get(key) != Some(value)) {
+        if !is_routing_key(key.as_str()) && is_applications(shown, key, value) {
+            added.push(key.clone());
             baggage.insert_with_metadata(key.clone(), value.clone(), properties.clone());
         }
     }
@@ -56,7 +64,7 @@ fn show(context: &Context, outer: &Otel) -> Otel {
         }
     }
     let inner = outer.with_baggage(baggage);
-    inner.with_value(Shown { context: context.clone(), baggage: inner.clone() })
+    inner.with_value(Shown { context: context.clone(), baggage: inner.clone(), added })
 }
 
 /// `context` with the baggage that the application has set through OpenTelemetry.
@@ -64,18 +72,19 @@ pub(super) fn absorb(context: Context) -> Context {
     Otel::map_current(|current| {
         let (baggage, shown) = (current.baggage(), current.get::<Shown>());
         let context = shown.filter(|_| context.is_empty()).map_or(context, |shown| shown.context.clone());
-        let before = shown.map(|shown| shown.baggage.baggage());
-        if baggage.is_empty() || before.is_some_and(|before| std::ptr::eq(before, baggage)) {
+        if baggage.is_empty()
+            || shown
+                .is_some_and(|shown| shown.added.is_empty() && std::ptr::eq(shown.baggage.baggage(), baggage))
+        {
             return context;
         }
         // Without the mark, the baggage was read around the server layer, and its routing keys are
         // the client's own.
         let believed = shown.is_some() || !context.carried().entered;
-        let is_new =
-            |key: &str, value: &StringValue| before.is_none_or(|before| before.get(key) != Some(value));
+
         context.edit(|carried| {
             let (keys, mut changed) = (&mut carried.keys, Vec::from_iter(baggage));
-            changed.retain(|(key, (value, _))| is_new(key.as_str(), value));
+            changed.retain(|(key, (value, _))| is_applications(shown, key, value));
             // The lane's own key wins over the label, as it does on the wire.
             changed.sort_by_key(|(key, _)| (key.as_str() != LABEL, key.as_str()));
             let inherited = std::mem::take(&mut keys.foreign);

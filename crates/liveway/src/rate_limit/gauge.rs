@@ -107,7 +107,7 @@ impl Gauge {
     pub(super) fn refund(&self, at: Nanos) {
         match self {
             Self::Bucket { interval, full_at, .. } => {
-                drop(full_at.fetch_update(Relaxed, Relaxed, |full| full.checked_sub(*interval)))
+                _ = full_at.fetch_update(Relaxed, Relaxed, |full| full.checked_sub(*interval))
             }
             Self::Windows { origin, length, threshold, next } => {
                 let window = at.saturating_sub(*origin) / length;

@@ -1,0 +1,4 @@
+mod clients;
+mod connections;
+mod proxy;
+mod routes;

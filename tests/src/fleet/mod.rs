@@ -1,0 +1,5 @@
+mod dns;
+mod etcd;
+mod redis;
+mod reload;
+mod shift;

@@ -1,0 +1,60 @@
+//! `liveway diff`.
+
+use crate::rig::*;
+
+async fn diff(old: &[&str], new: &[&str]) -> Ran {
+    let [old, new] = [old, new].map(|texts| folder(&[("all.yaml", &texts.join("\n---\n"))]));
+    liveway(&format!("diff {} {}", old.path().display(), new.path().display())).await
+}
+
+#[tokio::test]
+async fn it_says_exactly_who_moves_and_warns_while_both_units_take_writes() {
+    let moved = edited(
+        &SPACE.replace("5000", "3750"),
+        "{code: east, ranges",
+        "{code: east, allows: [bob], prefixes: [vip], ranges",
+    );
+    let parts = [
+        "12.5% of users (1250 of 10000 slots) move from `east` to `west`",
+        "user \"bob\" moves from `west` to `east`",
+        "prefix \"vip\"",
+        "warning: users move from `east` to `west`",
+    ];
+    diff(&[SPACE], &[&moved]).await.says(0, &parts);
+    let frozen = edited(SPACE, "type: CENTER", "type: CENTER, accessMode: READ");
+    let safe = diff(&[&frozen], &[&SPACE.replace("5000", "0")]).await;
+    assert!(
+        !safe
+            .says(0, &["50% of users", r#"`east` accessMode: "READ" -> "READ_WRITE""#])
+            .out
+            .contains("warning")
+    );
+    diff(&[SPACE], &[&SPACE.replace("10000", "20000").replace("5000", "10000")])
+        .await
+        .says(0, &["25% of users (5000 of 20000 slots) move from `west` to `east`"]);
+    diff(&[SPACE], &[&edited(SPACE, "to: 5000", "to: 4999")])
+        .await
+        .says(0, &["0.01% of users", "will be refused"]);
+    assert_eq!(diff(&[SPACE, LANES], &[LANES, SPACE]).await.out, "no change\n");
+}
+
+#[tokio::test]
+async fn it_shows_lanes_and_the_policies_that_are_in_effect() {
+    let policy = |retry: u8| {
+        format!(
+            "{{name: svc, groups: [{{servicePolicy: {{clusterPolicy: {{retryPolicy: {{retry: {retry}}}}}}}, paths: [{{path: /a}}]}}]}}"
+        )
+    };
+    let parts = [
+        "lanes `gray`: removed",
+        "rules `testers` ratio: added 0.5",
+        "service `svc` `default /a` clusterPolicy.retryPolicy.retry: 1 -> 2",
+    ];
+    diff(
+        &[LANES, &policy(1)],
+        &[&edited(&edited(LANES, ", {code: gray}", ""), "laneCode", "ratio: 0.5, laneCode"), &policy(2)],
+    )
+    .await
+    .says(0, &parts);
+    diff(&[LANES], &["{"]).await.says(1, &["all.yaml"]);
+}

@@ -1,0 +1,5 @@
+mod commands;
+mod diff;
+mod explain;
+mod status;
+mod telemetry;

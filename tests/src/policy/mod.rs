@@ -1,0 +1,5 @@
+mod diagnostics;
+mod fields;
+mod files;
+mod limits;
+mod vectors;

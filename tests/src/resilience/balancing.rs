@@ -1,0 +1,176 @@
+//! Choosing among instances.
+
+use std::time::SystemTime;
+
+use futures_util::StreamExt;
+use futures_util::future::join_all;
+use tower::ServiceExt;
+
+use crate::rig::*;
+
+async fn balanced(fields: &str, members: &str) -> Rig {
+    Rig::new(&format!("loadBalancePolicy: {{{fields}}}"), members).await
+}
+
+#[tokio::test]
+async fn weights_give_exact_proportions_and_zero_gives_none() {
+    Rig::new("", "a,weight=1 b,weight=1 c,weight=2 d,weight=0")
+        .await
+        .spreads(&[], &[("a", 25.0), ("b", 25.0), ("c", 50.0)])
+        .await;
+    Rig::new("", "a,weight=0 b,weight=0").await.spreads(&[], &[("a", 50.0), ("b", 50.0)]).await;
+    Rig::new("", "a,weight=0.25 b,weight=-1").await.spreads(&[], &[("a", 20.0), ("b", 80.0)]).await;
+}
+
+#[tokio::test]
+async fn a_new_instance_warms_up() {
+    let started = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis() - 25_000_000;
+    let members = format!("old new,timestamp={started},warmup=100000000 unborn,timestamp={}", started * 2);
+    Rig::new("", &members).await.spreads(&[], &[("old", 80.0), ("new", 20.0)]).await;
+}
+
+#[tokio::test]
+async fn round_robin_takes_turns_in_each_lane() {
+    let (rig, mut plain) = (balanced("policyType: ROUND_ROBIN", "a b x+beta y+beta").await, String::new());
+    for _ in 0..4 {
+        plain += &rig.ask("/", &[]).await;
+        rig.ask("/", &[("x-lane-code", "beta")]).await;
+    }
+    assert!(plain == "abab" || plain == "baba", "{plain}");
+}
+
+/// The percentage of 1,000 calls, ten at a time, that go to `odd` when it acts so and the others take 50 ms.
+async fn share_of_odd(balancer: &str, members: &str, act: fn() -> Act) -> usize {
+    let rig = balanced(&format!("policyType: {balancer}"), members).await;
+    rig.script(move |seen| if seen.host == "odd" { act() } else { Act::Name.after(50) });
+    futures_util::stream::iter(0..1_000)
+        .for_each_concurrent(10, async |_| drop(rig.ask("/", &[]).await))
+        .await;
+    rig.seen().iter().filter(|seen| seen.host == "odd").count() / 10
+}
+
+#[tokio::test(start_paused = true)]
+async fn balancers_that_watch_load_shun_the_slow_and_the_quickly_failing() {
+    for balancer in ["LEAST_ACTIVE", "SHORTEST_RESPONSE", "WEIGHT_RESPONSE"] {
+        assert!(share_of_odd(balancer, "a b odd", || Act::Name.after(500)).await < 10, "{balancer}");
+        assert!(share_of_odd(balancer, "a b odd", || Act::Name.after(5)).await > 60, "{balancer}");
+        assert!(share_of_odd(balancer, "a b odd", || Act::Status(503)).await < 10, "{balancer}");
+        assert!(share_of_odd(balancer, "a b odd", || Act::Status(429)).await < 10, "{balancer}");
+        assert!(share_of_odd(balancer, "a b c d e f g h i odd", || Act::Status(503)).await < 5, "{balancer}");
+    }
+    assert!(share_of_odd("LEAST_ACTIVE, maxCandidates: 1", "a b odd", || Act::Name.after(500)).await > 25);
+}
+
+#[tokio::test]
+async fn unhealthy_instances_are_used_only_when_too_few_are_healthy() {
+    for (least, reached) in [(33, "a"), (34, "a b c")] {
+        assert_eq!(
+            Rig::new(
+                &format!("healthPolicy: {{healthyMinPercent: {least}}}"),
+                "a b,state=hangup c,state=suspend"
+            )
+            .await
+            .reach("/", &[])
+            .await,
+            reached
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_sticky_user_has_one_instance_in_every_process_and_a_removal_moves_only_its_users() {
+    let homes = async |rig: &Rig| {
+        join_all((0..12).map(async |user| rig.ask("/", &[("x-live-uid", &format!("u{user}"))]).await))
+            .await
+            .concat()
+    };
+    let (one, other) =
+        (balanced("stickyType: PREFERRED", "a b c").await, balanced("stickyType: PREFERRED", "c a b").await);
+    let before = homes(&one).await;
+    assert_eq!([before.as_str(), &homes(&one).await, &homes(&other).await], ["acacabbcbcbc"; 3]);
+    one.governance.set_instances("svc", instances("a c"));
+    let after = homes(&one).await;
+    assert!(
+        before
+            .chars()
+            .zip(after.chars())
+            .all(|(before, after)| after != 'b' && (before == 'b' || before == after)),
+        "{after}"
+    );
+    one.governance.set_instances("svc", instances("a b c"));
+    assert_eq!((homes(&one).await, one.reach("/", &[]).await.len()), (after, 1));
+}
+
+#[tokio::test]
+async fn a_sticky_user_keeps_its_instance_across_cells_and_a_key_replaces_the_user() {
+    let policy = service(
+        "livePolicy: {unitPolicy: UNIT, cellPolicy: ANY}, loadBalancePolicy: {stickyType: PREFERRED}",
+    );
+    let rig = Rig::of(builder("caller", &[SPACE, &policy], "a@east-a b@east-b")).await;
+    assert_eq!(rig.reach("/", &[("x-live-uid", "alice")]).await.len(), 1);
+    let keyed = async |key: u8| {
+        let mut request = request("/", &[("x-live-uid", "alice")]);
+        request.extensions_mut().insert(liveway::StickyKey::new([key % 10]));
+        send(&rig.client, request).await.text
+    };
+    let homes = join_all((0..20).map(keyed)).await;
+    assert!(homes[..10] == homes[10..] && homes.iter().any(|home| *home != homes[0]), "{homes:?}");
+}
+
+#[tokio::test]
+async fn fixed_stickiness_fails_once_when_its_instance_is_gone() {
+    let rig = balanced("stickyType: FIXED", "a").await;
+    assert_eq!(rig.run(1).await, "a");
+    rig.governance.set_instances("svc", instances("b"));
+    assert_eq!(rig.run(3).await, "no_instance b b");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_removed_instance_finishes_its_calls_and_an_emptied_service_recovers() {
+    let rig = Rig::of(builder("caller", &[], "a")).await;
+    let mut readied = rig.script(|_| Act::Name.after(100)).client.clone();
+    ServiceExt::<http::Request<String>>::ready(&mut readied).await.unwrap();
+    let meanwhile = async {
+        tokio::time::sleep(ms(10)).await;
+        rig.governance.set_instances("svc", []);
+        rig.governance.set_policy(documents(&[LANES])).unwrap();
+        assert_eq!(rig.run(1).await, "no_instance");
+        rig.governance.set_instances("SVC", instances("b"));
+    };
+    assert_eq!(tokio::join!(rig.run(1), meanwhile).0, "a");
+    assert_eq!(
+        Reply::of(tower::Service::call(&mut readied, request("/", &[])).await.unwrap()).await.text,
+        "b"
+    );
+}
+
+#[tokio::test]
+async fn the_first_matching_tag_rule_draws_a_destination_with_no_fallback() {
+    let to = |weight: u8, key: &str, value: &str| {
+        format!("{{weight: {weight}, conditions: [{{key: {key}, opType: IN, values: [{value}]}}]}}")
+    };
+    let rule = |order: u8, kind: &str, destinations: String| {
+        format!(
+            "{{order: {order}, conditions: [{{type: header, key: kind, opType: PREFIX, values: [{kind}]}}], destinations: [{destinations}]}}"
+        )
+    };
+    let rules = [
+        rule(2, "a", to(0, "cell", "west-a")),
+        rule(1, "ab", to(1, "version", "v1") + "," + &to(3, "version", "v2")),
+        rule(3, "z", to(1, "version", "v9")),
+    ];
+    let rig = Rig::new(
+        &format!("routePolicies: [{{tagRules: [{}]}}]", rules.join(",")),
+        "one,version=v1 two,version=[v2|v3] w@west-a",
+    )
+    .await;
+    rig.spreads(&[("kind", "abc")], &[("one", 25.0), ("two", 75.0)]).await;
+    assert_eq!(
+        [
+            rig.reach("/", &[("kind", "a")]).await,
+            rig.reach("/", &[("kind", "z")]).await,
+            rig.reach("/", &[]).await
+        ],
+        ["w", "no_instance", "one two w"]
+    );
+}

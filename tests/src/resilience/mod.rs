@@ -1,0 +1,10 @@
+mod balancing;
+mod bodies;
+mod breakers;
+mod grpc;
+mod hierarchy;
+mod layers;
+mod limits;
+pub(crate) mod published;
+mod retries;
+mod sockets;

@@ -1,0 +1,7 @@
+mod cells;
+mod context;
+mod lanes;
+mod opentelemetry;
+mod propagation;
+pub(crate) mod units;
+mod user;
