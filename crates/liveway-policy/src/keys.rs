@@ -289,6 +289,7 @@ impl<'a> Wire<'a> {
     /// empty, so that many requests share one allocation.
     pub fn write(&self, headers: &mut HeaderMap, forms: Forms, arena: &mut BytesMut) -> Result<(), Refusal> {
         self.check_lengths()?;
+        make_room(arena);
         let full = || Refusal::from(Reason::BadRequest).because("The request has too many headers.");
         headers.try_reserve(NAMES.len() + 1 + self.carried.len()).map_err(|_| full())?;
         let mut insert = |name: HeaderName, arena: &mut BytesMut| {
@@ -322,6 +323,15 @@ impl<'a> Wire<'a> {
             insert(BAGGAGE, arena);
         }
         Ok(())
+    }
+}
+
+/// Gives an empty arena room for a usual request's values. Its block is used again once the requests
+/// that were cut from it are gone.
+#[inline]
+pub fn make_room(arena: &mut BytesMut) {
+    if arena.capacity() < 512 && !arena.try_reclaim(512) {
+        *arena = BytesMut::with_capacity(8_192);
     }
 }
 

@@ -66,6 +66,8 @@ pub mod gateway;
 pub mod layer;
 #[doc(hidden)]
 pub mod operate;
+#[doc(hidden)]
+pub mod probe;
 pub mod source;
 
 pub use liveway_policy::{

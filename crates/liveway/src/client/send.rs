@@ -9,9 +9,9 @@ use bytes::BytesMut;
 use http::request::Parts;
 use http::uri::{PathAndQuery, Scheme};
 use http::{HeaderValue, Request, Response, Uri, Version};
-use liveway_policy::Instance;
 use liveway_policy::route::{Scope, outgoing};
 use liveway_policy::service::Breaker;
+use liveway_policy::{Instance, keys};
 use tracing::field::Empty;
 use tracing::{Instrument, Span};
 
@@ -50,15 +50,6 @@ impl Ended {
 thread_local! {
     /// Header values are cut from here, so that many requests share one allocation.
     static ARENA: RefCell<BytesMut> = RefCell::default();
-}
-
-fn with_arena<T>(write: impl FnOnce(&mut BytesMut) -> T) -> T {
-    ARENA.with_borrow_mut(|arena| {
-        if arena.capacity() < 512 && !arena.try_reclaim(512) {
-            *arena = BytesMut::with_capacity(8_192);
-        }
-        write(arena)
-    })
 }
 
 impl Job<'_> {
@@ -259,7 +250,7 @@ impl Job<'_> {
         if !self.steps.contains(Step::PROPAGATE) && left.is_none() {
             return Ok(());
         }
-        with_arena(|arena| {
+        ARENA.with_borrow_mut(|arena| {
             if self.steps.contains(Step::PROPAGATE) {
                 outgoing(&snapshot.policy, &snapshot.here, self.keys(), scope).write(
                     &mut head.headers,
@@ -268,6 +259,7 @@ impl Job<'_> {
                 )?;
             }
             if let Some(left) = left {
+                keys::make_room(arena);
                 deadline::write(left, arena);
                 let value =
                     HeaderValue::from_maybe_shared(arena.split().freeze()).map_err(|_| Reason::BadRequest)?;
