@@ -6,12 +6,12 @@ use std::fmt::Debug;
 use std::future::{Ready, ready};
 use std::hint::black_box;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use http::{HeaderMap, Request, Response, Uri};
 use http_body_util::Empty;
 use liveway::layer::{BreakerLayer, ConcurrencyLimitLayer, FailoverLayer, RateLimitLayer};
 use liveway::{Governance, Location};
-use liveway_policy::keys::{Forms, Keys, Wire};
+use liveway_policy::keys::{Forms, Keys, Wire, Writer};
 use tower::{Layer, Service, ServiceExt, service_fn};
 
 use crate::measure::{Work, compare, plain};
@@ -79,10 +79,10 @@ fn headers(plain: bool) -> HeaderMap {
 }
 
 fn pass_baggage(from: &HeaderMap, to: &mut HeaderMap) {
-    thread_local!(static ARENA: RefCell<BytesMut> = RefCell::default());
+    thread_local!(static WRITER: RefCell<Writer> = RefCell::default());
     let (mut keys, forms) = (Keys::default(), Forms { headers: false, baggage: true });
     keys.read(from, forms).unwrap();
-    ARENA.with_borrow_mut(|arena| Wire::of(&keys).write(to, forms, arena)).unwrap();
+    WRITER.with_borrow_mut(|writer| writer.write(&Wire::of(&keys), to, forms)).unwrap();
 }
 
 fn baggage(pass: fn(&HeaderMap, &mut HeaderMap)) -> Work {

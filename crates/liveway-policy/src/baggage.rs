@@ -46,24 +46,35 @@ pub(crate) fn decode(value: &str) -> Cow<'_, str> {
 }
 
 /// The members of one header line that have a key and an `=`.
+#[inline]
 pub fn members(line: &str) -> impl Iterator<Item = Member<'_>> {
-    let mut rest = line;
-    let pieces = std::iter::from_fn(move || {
-        let piece;
-        (piece, rest) = split(Some(rest).filter(|rest| !rest.is_empty())?, b',').unwrap_or((rest, ""));
-        Some(piece.trim_ascii())
-    });
-    pieces.filter_map(|text| {
-        let (key, rest) = split(text, b'=')?;
-        let (value, properties) = split(rest, b';').unwrap_or((rest, ""));
-        let key = key.trim_ascii_end();
-        is_token(key.as_bytes()).then(|| Member { key, value: value.trim_ascii(), properties, text })
+    let mut marks = memchr::memchr3_iter(b',', b'=', b';', line.as_bytes()).chain([line.len()]);
+    let mut next = 0;
+    std::iter::from_fn(move || {
+        loop {
+            let (start, mut equals, mut semicolon) = (next, None, None);
+            let end = loop {
+                let mark = marks.next()?;
+                match line.as_bytes().get(mark) {
+                    Some(b'=') => equals = equals.or(Some(mark)),
+                    Some(b';') => semicolon = semicolon.or(equals.and(Some(mark))),
+                    _ => break mark,
+                }
+            };
+            next = end + 1;
+            let Some(equals) = equals else { continue };
+            let key = line[start..equals].trim_ascii();
+            if is_token(key.as_bytes()) {
+                let properties = semicolon.map_or("", |semicolon| line[semicolon + 1..end].trim_ascii_end());
+                return Some(Member {
+                    key,
+                    value: line[equals + 1..semicolon.unwrap_or(end)].trim_ascii(),
+                    properties,
+                    text: line[start..end].trim_ascii(),
+                });
+            }
+        }
     })
-}
-
-/// `split_once`, without the searcher whose set-up costs more than a member is long.
-fn split(text: &str, separator: u8) -> Option<(&str, &str)> {
-    text.bytes().position(|byte| byte == separator).map(|at| (&text[..at], &text[at + 1..]))
 }
 
 /// Appends `value`, percent-encoded.
@@ -94,27 +105,39 @@ impl<'a> Writer<'a> {
     pub fn pair(&mut self, key: &str, value: &str) {
         self.member(|out| {
             out.extend_from_slice(key.as_bytes());
-            out.put_u8(b'=');
+            out.extend_from_slice(b"=");
             encode(value, out);
         });
     }
 
+    pub fn members(&self) -> usize {
+        self.members
+    }
+
     /// Adds members that are already encoded and joined by commas.
+    #[inline]
     pub fn encoded(&mut self, list: &str) {
-        let count = list.bytes().filter(|&byte| byte == b',').count();
-        if self.members + count < limits::BAGGAGE_MEMBERS
+        if !list.is_empty() {
+            self.counted(list.as_bytes(), 1 + memchr::memchr_iter(b',', list.as_bytes()).count());
+        }
+    }
+
+    /// The same, when it is known how many they are.
+    #[inline]
+    pub fn counted(&mut self, list: &[u8], count: usize) {
+        if self.members + count <= limits::BAGGAGE_MEMBERS
             && self.out.len() + list.len() < limits::BAGGAGE_BYTES
         {
-            self.members += count;
-            return self.member(|out| out.extend_from_slice(list.as_bytes()));
+            self.members += count.saturating_sub(1);
+            return self.member(|out| out.extend_from_slice(list));
         }
-        list.split(',').for_each(|member| self.member(|out| out.extend_from_slice(member.as_bytes())));
+        list.split(|&byte| byte == b',').for_each(|member| self.member(|out| out.extend_from_slice(member)));
     }
 
     fn member(&mut self, write: impl FnOnce(&mut BytesMut)) {
         let before = self.out.len();
         if before > 0 {
-            self.out.put_u8(b',');
+            self.out.extend_from_slice(b",");
         }
         let start = self.out.len();
         write(self.out);

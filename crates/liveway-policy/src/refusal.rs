@@ -109,7 +109,13 @@ impl fmt::Display for Reason {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Refusal {
     reason: Reason,
-    detail: Option<Box<str>>,
+    /// In a box, so that the results that may hold a refusal stay small.
+    more: Option<Box<More>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+struct More {
+    detail: Option<String>,
     retry_after: Option<Duration>,
 }
 
@@ -121,31 +127,36 @@ impl Refusal {
 
     /// How long until a limit would admit the request.
     pub fn retry_after(&self) -> Option<Duration> {
-        self.retry_after
+        self.more.as_ref()?.retry_after
     }
 
     #[doc(hidden)]
     #[must_use]
-    pub fn because(self, detail: impl fmt::Display) -> Self {
-        Self { detail: Some(detail.to_string().into()), ..self }
+    #[cold]
+    pub fn because(mut self, detail: impl fmt::Display) -> Self {
+        self.more.get_or_insert_default().detail = Some(detail.to_string());
+        self
     }
 
     #[doc(hidden)]
     #[must_use]
-    pub fn after(self, wait: Duration) -> Self {
-        Self { retry_after: Some(wait), ..self }
+    pub fn after(mut self, wait: Duration) -> Self {
+        self.more.get_or_insert_default().retry_after = Some(wait);
+        self
     }
 }
 
 impl From<Reason> for Refusal {
     fn from(reason: Reason) -> Self {
-        Self { reason, detail: None, retry_after: None }
+        Self { reason, more: None }
     }
 }
 
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.detail.as_deref().unwrap_or(self.reason.message()))
+        f.write_str(
+            self.more.as_ref().and_then(|more| more.detail.as_deref()).unwrap_or(self.reason.message()),
+        )
     }
 }
 

@@ -59,6 +59,18 @@ impl<'a> Request<'a> {
         }
     }
 
+    #[inline]
+    pub fn of<B>(request: &'a http::Request<B>, connection: &'a Connection) -> Self {
+        Self {
+            method: request.method(),
+            uri: request.uri(),
+            version: request.version(),
+            headers: request.headers(),
+            connection,
+            caller: None,
+        }
+    }
+
     /// The target's authority or else the `Host` header.
     pub fn authority(&self) -> &'a str {
         match self.uri.authority() {
@@ -139,7 +151,8 @@ pub fn host_key(host: &str) -> Cow<'_, str> {
 }
 
 pub fn header_text(value: &HeaderValue) -> Cow<'_, str> {
-    String::from_utf8_lossy(value.as_bytes())
+    // The lossy reader is several times slower on valid text.
+    str::from_utf8(value.as_bytes()).map_or_else(|_| String::from_utf8_lossy(value.as_bytes()), Cow::from)
 }
 
 pub fn form_decode(text: &str) -> Cow<'_, str> {
@@ -150,8 +163,8 @@ pub fn form_decode(text: &str) -> Cow<'_, str> {
 }
 
 pub fn is_token(text: &[u8]) -> bool {
-    const TOKEN: [bool; 256] = byte_class(b"!#$%&'*+-.^_`|~");
-    !text.is_empty() && text.iter().all(|&byte| TOKEN[usize::from(byte)])
+    static TOKEN: [bool; 256] = byte_class(b"!#$%&'*+-.^_`|~");
+    !text.is_empty() && text.iter().fold(true, |all, &byte| all & TOKEN[usize::from(byte)])
 }
 
 /// Which bytes are ASCII letters, digits or among `others`.

@@ -45,6 +45,7 @@ macro_rules! switches {
 
 impl Builder {
     pub(crate) fn new(name: &str) -> Self {
+        let clock = Clock::new();
         let process = Process {
             name: name.into(),
             location: Location::new(),
@@ -59,10 +60,10 @@ impl Builder {
             descriptors: Default::default(),
             #[cfg(feature = "redis")]
             redis: Default::default(),
-            clock: Clock::new(),
+            clock,
             sticky_key: fastrand::u64(..),
             fenced_at: NEVER.into(),
-            counters: crate::telemetry::Counters::new(name),
+            counters: crate::telemetry::Counters::new(name, clock),
         };
         let (documents, instances, sources, faults) = Default::default();
         Self {

@@ -7,9 +7,9 @@ use http::{HeaderMap, HeaderName};
 
 use crate::clock::{Nanos, SECOND};
 
-const GRPC_TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
+static GRPC_TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
 /// The same for HTTP, in the same format.
-pub(crate) const TIMEOUT: HeaderName = HeaderName::from_static("x-liveway-timeout");
+pub(crate) static TIMEOUT: HeaderName = HeaderName::from_static("x-liveway-timeout");
 
 const UNITS: [(u8, Nanos); 6] = [
     (b'n', 1),
@@ -21,8 +21,8 @@ const UNITS: [(u8, Nanos); 6] = [
 ];
 const LARGEST: u64 = 99_999_999;
 
-pub(crate) fn header(grpc: bool) -> HeaderName {
-    if grpc { GRPC_TIMEOUT } else { TIMEOUT }
+pub(crate) fn header(grpc: bool) -> &'static HeaderName {
+    if grpc { &GRPC_TIMEOUT } else { &TIMEOUT }
 }
 
 /// A value that cannot be read sets no deadline. None is longer than a year.
@@ -71,7 +71,8 @@ mod tests {
 
     #[test]
     fn only_digits_and_a_unit_are_a_timeout() {
-        let read = |text: &str| read(&[(GRPC_TIMEOUT, text.parse().unwrap())].into_iter().collect(), true);
+        let read =
+            |text: &str| read(&[(GRPC_TIMEOUT.clone(), text.parse().unwrap())].into_iter().collect(), true);
         assert_eq!(read("2M"), Some(Duration::from_secs(120)));
         assert_eq!(read("99999999H"), Some(Duration::from_secs(366 * 24 * 3_600)));
         for text in ["", "m", "-1m", "+1m", "1", "1s", "123456789m"] {

@@ -255,7 +255,7 @@ impl Pool {
             buckets.find(|bucket| point.checked_sub(bucket.weight).map(|rest| point = rest).is_none())?;
         let running = &self.running_weights[bucket.members.clone()];
         // Weights are nearly always equal, and then the first guess is right.
-        let guess = (u128::from(point) * running.len() as u128 / u128::from(bucket.weight)) as usize;
+        let guess = ((point / running[0].max(1)) as usize).min(running.len() - 1);
         let fits = running[guess] > point && (guess == 0 || running[guess - 1] <= point);
         Some(
             bucket.members.start

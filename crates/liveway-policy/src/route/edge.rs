@@ -37,7 +37,7 @@ pub fn distrust(headers: &mut HeaderMap) -> Result<Keys, Refusal> {
     if headers.keys().any(|name| name == keys::GROUP || keys::is_carrier(name)) {
         kept.read(headers, Forms::NEITHER)?;
         keys::strip(headers, &kept.foreign);
-        headers.remove(keys::GROUP);
+        headers.remove(&keys::GROUP);
     }
     Ok(kept)
 }

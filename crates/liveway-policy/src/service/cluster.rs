@@ -42,9 +42,14 @@ impl Methods {
             || self.prefixes.iter().any(|prefix| method.starts_with(prefix.as_str()))
     }
 
+    #[inline]
+    pub fn names_none(&self) -> bool {
+        self.names.is_empty() && self.prefixes.is_empty()
+    }
+
     /// Naming none allows all.
     pub fn allows(&self, method: &str) -> bool {
-        self.names.is_empty() && self.prefixes.is_empty() || self.names(method)
+        self.names_none() || self.names(method)
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::Value as Json;
 
 use super::routing::{LanePolicy, TagRule};
-use super::{Balance, Breaker, Cluster, ConcurrencyLimit, Fault, Live, RateLimit};
+use super::{Balance, Breaker, Cluster, ConcurrencyLimit, Fault, Level, Live, RateLimit};
 use crate::condition::Conditions;
 use crate::diagnostic::Place;
 use crate::format::resilience::{ClusterPolicy, Verdict};
@@ -34,6 +34,7 @@ pub struct Node {
     pub faults: Vec<Fault>,
     /// Whether a permission or a limit has conditions, which may read the routing keys.
     pub has_inbound_conditions: bool,
+    pub has_instance_breakers: bool,
     pub(crate) any_lane: bool,
     pub(crate) lanes: Vec<LanePolicy>,
     pub(crate) routes: Vec<TagRule>,
@@ -158,6 +159,7 @@ impl Node {
                 Some(verdict) => permissions.push((verdict, when)),
             }
         }
+        let breakers = Breaker::compile(&policy.breakers, scope, &mut compiler.report);
         let own_rates = scope.declares(chain, |policy| !policy.rate_limits.is_empty());
         let own_concurrency = scope.declares(chain, |policy| !policy.concurrency_limits.is_empty());
         Self {
@@ -188,7 +190,8 @@ impl Node {
                 scope,
                 compiler,
             ),
-            breakers: Breaker::compile(&policy.breakers, scope, &mut compiler.report),
+            has_instance_breakers: breakers.iter().any(|breaker| breaker.level == Level::Instance),
+            breakers,
             faults: policy.faults.iter().filter_map(|fault| Fault::compile(fault, compiler)).collect(),
             any_lane: policy.auto_lane.get() == Some(false),
             lanes: policy

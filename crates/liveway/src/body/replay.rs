@@ -46,11 +46,19 @@ struct Replay {
 }
 
 impl Recording {
-    /// Keeps up to `limit` bytes. With 0, the body can be sent again only if none of it was read.
-    pub(crate) fn new(source: Body, limit: usize) -> Self {
-        if let Some(bytes) = source.whole() {
+    /// Keeps up to `limit` bytes of what is read from `body`, which is left for the first attempt.
+    /// With 0, it can be sent again only if none of it was read.
+    #[inline]
+    pub(crate) fn of(body: &mut Body, limit: usize) -> Self {
+        if let Some(bytes) = body.whole() {
             return Self::Whole(bytes);
         }
+        let recording = Self::streamed(std::mem::take(body), limit);
+        *body = recording.play().unwrap_or_default();
+        recording
+    }
+
+    fn streamed(source: Body, limit: usize) -> Self {
         let (size, chunks) = (source.size_hint(), Vec::new());
         let limit = if size.lower() > limit as u64 { 0 } else { limit };
         let tape = Tape {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use liveway_policy::service::Settings;
+use liveway_policy::service::{Settings, Span};
 use parking_lot::Mutex;
 
 pub(crate) use self::family::{Ejection, Family, Trouble};
@@ -22,6 +22,8 @@ const ASK: u64 = u64::MAX;
 pub(crate) struct Breaker {
     /// The generation while it is closed and not ramping up, so that most calls take no lock to start.
     open_gate: AtomicU64,
+    /// The generation while its window is a full count of successes, which one more would not change.
+    spotless: AtomicU64,
     state: Mutex<State>,
     /// Told of each change, if routing steers by this breaker.
     trouble: Option<Arc<Trouble>>,
@@ -83,7 +85,7 @@ fn probe_timeout(settings: &Settings) -> Nanos {
 
 impl Breaker {
     pub(crate) fn new(trouble: Option<Arc<Trouble>>) -> Self {
-        Self { open_gate: AtomicU64::new(0), state: Mutex::default(), trouble }
+        Self { open_gate: AtomicU64::new(0), spotless: AtomicU64::new(ASK), state: Mutex::default(), trouble }
     }
 
     fn enter(&self, state: &mut State, phase: Phase) {
@@ -182,12 +184,31 @@ impl Breaker {
         now: Nanos,
         eject: impl FnOnce() -> Option<Ejection>,
     ) {
-        let (state, slow) = (&mut *self.state.lock(), outcome.took > nanos(settings.slow_after));
+        let slow = outcome.took > nanos(settings.slow_after);
+        if outcome.failed
+            || slow
+            || self.spotless.load(Acquire) != ticket.generation
+            || !matches!(settings.window, Span::Calls(_))
+        {
+            self.count(ticket, outcome.failed, slow, settings, now, eject);
+        }
+    }
+
+    fn count(
+        &self,
+        ticket: Ticket,
+        failed: bool,
+        slow: bool,
+        settings: &Settings,
+        now: Nanos,
+        eject: impl FnOnce() -> Option<Ejection>,
+    ) {
+        let state = &mut *self.state.lock();
         if state.generation != ticket.generation {
             return;
         }
         if let Phase::HalfOpen { results, .. } = &mut state.phase {
-            results.add(outcome.failed, slow);
+            results.add(failed, slow);
             if results.calls >= settings.min_calls.min(settings.probes) {
                 let closed =
                     if settings.recovery.is_some() { Phase::RampingUp { since: now } } else { Phase::Closed };
@@ -196,7 +217,8 @@ impl Breaker {
             }
             return;
         }
-        let total = state.window.add(settings.window, now, outcome.failed, slow);
+        let total = state.window.add(settings.window, now, failed, slow);
+        self.spotless.store(if total.is_spotless(settings.window) { state.generation } else { ASK }, Release);
         if total.calls >= settings.min_calls && total.is_bad(settings) {
             state.ejection = eject();
             if state.ejection.is_some() {

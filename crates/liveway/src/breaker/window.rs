@@ -30,6 +30,10 @@ impl Tally {
         );
     }
 
+    pub(super) fn is_spotless(&self, span: Span) -> bool {
+        span == Span::Calls(self.calls) && self.failed == 0 && self.slow == 0
+    }
+
     #[inline]
     pub(super) fn is_bad(&self, settings: &Settings) -> bool {
         let reaches = |count: u32, percent: f64| {

@@ -22,7 +22,7 @@ pub(super) struct Attempt {
     pub(super) member: Option<usize>,
     /// The size of the instance's group, for the outlier cap.
     instances: u32,
-    held: SmallVec<[Held; 2]>,
+    held: SmallVec<[Held; 1]>,
     pub(super) sent_at: Nanos,
     /// How long the response's head took.
     took: Option<Nanos>,
@@ -37,14 +37,14 @@ struct Held {
 
 impl Attempt {
     #[inline]
-    pub(super) fn new(target: &Arc<Target>, node: &Node, now: Nanos) -> Self {
+    pub(super) fn new(target: &Arc<Target>, node: &Node) -> Self {
         Self {
             target: target.clone(),
             node: node.index,
             member: None,
             instances: 0,
             held: SmallVec::new(),
-            sent_at: now,
+            sent_at: 0,
             took: None,
         }
     }

@@ -128,7 +128,7 @@ impl Callee {
             nodes: same_policy
                 .map_or_else(|| node_states(service, earlier, process), |target| target.state.nodes.clone()),
             traffic: before.map_or_else(
-                || Traffic::new(&process.name, "client", &service.name),
+                || Traffic::new(&process.name, "client", &service.name, process.clock),
                 |before| before.traffic.clone(),
             ),
             has_had_instances: !pool.members.is_empty()

@@ -1,53 +1,67 @@
-//! Attempt after attempt, under one deadline and the service's retry budget.
+//! Whether to try again, within one deadline and the service's retry budget, and what the caller gets if not.
 
-use std::future::poll_fn;
-use std::pin::Pin;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::task::Poll;
 use std::time::SystemTime;
 
 use http::header::RETRY_AFTER;
-use http::request::Parts;
-use http::{HeaderMap, Response};
+use http::{HeaderMap, Request, Response};
 use liveway_policy::service::Mode;
-use smallvec::SmallVec;
 
+use super::Step;
+use super::answer::HOLD_TIME;
 use super::job::Job;
-use super::relay::Local;
-use super::send::Ended;
-use super::{Inner, Step};
-use crate::body::Recording;
-use crate::clock::{Clock, NEVER, Nanos, SECOND, nanos};
+use super::relay::{Local, Shared};
+use crate::body::{Peeked, Recording};
+use crate::clock::{NEVER, Nanos, SECOND, nanos, within};
 use crate::error::explained;
-use crate::telemetry::{Outcome, Timer};
+use crate::telemetry::Outcome;
 use crate::{Body, CallError, CallErrorKind, Reason, Refusal, reply};
-
-/// The instances that a call has been to.
-pub(super) type Tried = SmallVec<[usize; 4]>;
 
 /// The most retries of a request that was never sent, besides those that the policy gives.
 const FREE_RETRIES: u32 = 64;
 /// A server that asks for a longer wait ends the retries.
 const LONGEST_WAIT: Nanos = 30 * SECOND;
 
-/// The future's output, or `None` at `limit`. Most are ready at once or have no limit, and need no timer.
-#[inline]
-pub(super) async fn within<F: Future>(
-    limit: Nanos,
-    clock: Clock,
-    mut future: Pin<&mut F>,
-) -> Option<F::Output> {
-    let mut timer = None;
-    poll_fn(move |cx| match future.as_mut().poll(cx) {
-        Poll::Ready(output) => Poll::Ready(Some(output)),
-        Poll::Pending if limit == NEVER => Poll::Pending,
-        Poll::Pending => timer
-            .get_or_insert_with(|| Box::pin(tokio::time::sleep_until(clock.instant(limit))))
-            .as_mut()
-            .poll(cx)
-            .map(|()| None),
-    })
-    .await
+/// How an attempt ended, if not with a response that is final.
+pub(super) enum Ended {
+    /// With a response that the retry policy lists, the wait that it asks for, and whether it counts as a success.
+    Listed(Response<Body>, Option<Nanos>, bool),
+    Failed(CallError),
+    /// The attempt's own limit passed, and not the deadline.
+    TimedOut,
+    /// With the status or code of an injected fault.
+    Refused(Refusal, Option<u16>),
+    Degraded(Response<Body>),
+}
+
+impl Ended {
+    #[cold]
+    pub(super) fn refused(refusal: impl Into<Refusal>) -> Box<Self> {
+        Box::new(Self::Refused(refusal.into(), None))
+    }
+
+    #[cold]
+    pub(super) fn failed(error: CallError) -> Box<Self> {
+        Box::new(Self::Failed(error))
+    }
+}
+
+/// What a call's earlier attempts have left.
+#[derive(Default)]
+pub(super) struct Retries {
+    /// The instances that it has been to, each once.
+    tried: Vec<usize>,
+    free: u32,
+    paid: u32,
+    /// What the caller gets if nothing better comes.
+    best: Option<Box<Ended>>,
+}
+
+impl Retries {
+    pub(super) fn after(tried: Vec<usize>) -> Box<Self> {
+        Box::new(Self { tried, ..Self::default() })
+    }
 }
 
 /// The wait that a response asks for, if it does. `NEVER` means "do not retry".
@@ -64,59 +78,80 @@ pub(super) fn asked_wait(fields: &HeaderMap, now: SystemTime) -> Option<Nanos> {
     Some(nanos(httpdate::parse_http_date(text).ok()?.duration_since(now).unwrap_or_default()))
 }
 
-/// How many retries of each kind a call has made.
-#[derive(Default)]
-struct Spent {
-    free: u32,
-    paid: u32,
+/// The last real response if there was one, and the last real failure rather than a refusal to try
+/// again. A passed deadline is reported as such.
+fn better(ended: Box<Ended>, earlier: Option<Box<Ended>>) -> Box<Ended> {
+    let Some(earlier) = earlier else { return ended };
+    match (&*ended, &*earlier) {
+        (Ended::Listed(..), _) => ended,
+        (Ended::Refused(refusal, _), _) if refusal.reason() == Reason::DeadlineExceeded => ended,
+        (Ended::Refused(..) | Ended::Degraded(_), _) | (_, Ended::Listed(..)) => earlier,
+        _ => ended,
+    }
 }
 
 impl Job<'_> {
     #[inline]
-    pub(super) async fn failover<S: Inner>(&mut self, inner: &mut S, head: Parts, body: Body) -> Ended {
-        let (process, mut now) = (&self.view.process, self.started);
-        let fails_over = self.steps.contains(Step::FAILOVER) && self.node.cluster.mode == Mode::Failover;
-        // Kept for the next attempt.
-        let mut kept = None;
-        let mut next = if fails_over {
+    pub(super) fn tried(&self) -> &[usize] {
+        self.retries.as_ref().map_or(&[], |retries| &retries.tried)
+    }
+
+    /// The number of the attempt under way, from 0.
+    #[inline]
+    pub(super) fn number(&self) -> u32 {
+        self.retries.as_ref().map_or(0, |retries| retries.free + retries.paid)
+    }
+
+    pub(super) fn prepare_attempts(&mut self, request: &mut Request<Body>) {
+        if self.steps.contains(Step::OPEN) && self.relay.is_none() {
+            let (view, target, context) = (self.view.clone(), self.target.clone(), self.context.clone());
+            self.relay = Some(Arc::new(Shared { view, target, context, attempt: Default::default() }));
+        }
+        if self.steps.contains(Step::FAILOVER) && self.node.cluster.mode == Mode::Failover {
             self.target.state.budget.deposit();
-            let (head, recording) = kept
-                .insert((head, Recording::new(body, if self.retryable { process.body_limit } else { 0 })));
-            (head.clone(), recording.play().unwrap_or_default())
-        } else {
-            (head, body)
-        };
-        let (mut spent, mut best) = (Spent::default(), None);
-        loop {
-            let (number, mut member) = (spent.free + spent.paid, None);
-            let ended = self.send(inner, next.0, next.1, number, now, &mut member).await;
-            self.attempts = number + 1;
-            let Some((head, recording)) = kept.as_ref().filter(|_| best.is_some() || !ended.is_final())
-            else {
-                return ended;
-            };
-            let wait = self.wait_after(&ended, member, &mut spent, recording);
-            let ended = self.better(ended, best.take().map(|best: Box<Ended>| *best));
-            let Some(wait) = wait else { return ended };
-            let ended = Box::pin(self.pause(ended, wait)).await;
-            let Some(body) = recording.play() else { return ended };
-            self.target.state.traffic.retries.fetch_add(1, Relaxed);
-            (next, best, now) = ((head.clone(), body), Some(Box::new(ended)), process.clock.now());
+            self.recording = Some(Recording::of(
+                request.body_mut(),
+                if self.retryable { self.view.process.body_limit } else { 0 },
+            ));
         }
     }
 
-    /// How long to wait before another attempt, if there is to be one.
-    fn wait_after(
+    /// Waits and readies the request for another attempt, or returns what the caller gets.
+    pub(super) async fn fail_over(
         &mut self,
-        ended: &Ended,
-        member: Option<usize>,
-        spent: &mut Spent,
-        recording: &Recording,
-    ) -> Option<Nanos> {
-        let is_new = member.map_or(spent.free == 0, |member| !self.tried.contains(&member));
-        self.tried.extend(member.filter(|_| is_new));
+        ended: Box<Ended>,
+        request: &mut Request<Body>,
+    ) -> Result<(), Box<Ended>> {
+        let (process, mut retries) = (&self.view.process, self.retries.take().unwrap_or_default());
+        self.now = process.clock.now();
+        let (wait, is_fresh) = (self.wait_after(&ended, &mut retries), matches!(*ended, Ended::Listed(..)));
+        let mut best = better(ended, retries.best.take());
+        let retries = self.retries.insert(retries);
+        let Some(wait) = wait else { return Err(best) };
+        // Reading a failed response's body, if it is at hand, frees its connection for the retry.
+        if let (Ended::Listed(response, ..), true) = (&mut *best, is_fresh) {
+            let mut peeked = Peeked::new(std::mem::take(response.body_mut()));
+            within(self.deadline.min(self.now + HOLD_TIME), process.clock, peeked.fill(process.body_limit))
+                .await;
+            *response.body_mut() = peeked.into_body();
+        }
+        (self.attempt, self.member, self.attempt_span) = (None, None, tracing::Span::none());
+        if wait > 0 {
+            tokio::time::sleep_until(process.clock.instant(self.now + wait)).await;
+        }
+        self.now = process.clock.now();
+        let Some(body) = self.recording.as_ref().and_then(Recording::play) else { return Err(best) };
+        (*request.body_mut(), retries.best) = (body, Some(best));
+        self.target.state.traffic.retries.fetch_add(1, Relaxed);
+        Ok(())
+    }
+
+    /// How long to wait before another attempt, if there is to be one.
+    fn wait_after(&self, ended: &Ended, retries: &mut Retries) -> Option<Nanos> {
+        let is_new = self.member.map_or(retries.free == 0, |member| !retries.tried.contains(&member));
+        retries.tried.extend(self.member.filter(|_| is_new));
         let (never_sent, asked) = match ended {
-            _ if !recording.can_replay() => return None,
+            _ if !self.recording.as_ref()?.can_replay() => return None,
             Ended::Failed(error)
                 if matches!(error.kind(), CallErrorKind::Connect | CallErrorKind::Unsent) =>
             {
@@ -126,97 +161,65 @@ impl Job<'_> {
                 (false, None)
             }
             Ended::TimedOut if self.repeatable => (false, None),
-            Ended::Answered(answered) if answered.listed => (false, answered.asked_wait),
+            Ended::Listed(_, asked, _) => (false, *asked),
             _ => return None,
         };
         // Once an instance has come round again, there is no other to turn to at once.
-        if never_sent && is_new && spent.free < FREE_RETRIES {
-            spent.free += 1;
+        if never_sent && is_new && retries.free < FREE_RETRIES {
+            retries.free += 1;
             return Some(0);
         }
         let cluster = &self.node.cluster;
         let wait = asked
             .unwrap_or_else(|| (nanos(cluster.interval) as f64 * (0.75 + fastrand::f64() / 2.0)) as Nanos);
-        let in_time = asked.is_none_or(|wait| wait <= LONGEST_WAIT)
-            && self.view.process.clock.now().saturating_add(wait) < self.deadline;
-        (in_time && spent.paid < cluster.retries && (never_sent || self.target.state.budget.withdraw())).then(
-            || {
-                spent.paid += 1;
+        let in_time =
+            asked.is_none_or(|wait| wait <= LONGEST_WAIT) && self.now.saturating_add(wait) < self.deadline;
+        (in_time && retries.paid < cluster.retries && (never_sent || self.target.state.budget.withdraw()))
+            .then(|| {
+                retries.paid += 1;
                 wait
-            },
-        )
+            })
     }
 
-    /// What the caller gets if no further attempt is made: the last real response if there was one,
-    /// and the last real failure rather than a refusal to try again. A passed deadline is reported as such.
-    fn better(&self, ended: Ended, earlier: Option<Ended>) -> Ended {
-        match (&ended, earlier) {
-            (Ended::Answered(_), _) | (_, None) => ended,
-            (Ended::Refused(refusal, _), _) if refusal.reason() == Reason::DeadlineExceeded => ended,
-            (Ended::Refused(..) | Ended::Degraded(_), Some(earlier))
-            | (_, Some(earlier @ Ended::Answered(_))) => earlier,
-            _ => ended,
-        }
-    }
-
-    /// Waits, with a response that may yet be returned set aside.
-    async fn pause(&self, mut ended: Ended, wait: Nanos) -> Ended {
-        let clock = self.view.process.clock;
-        let until = clock.now() + wait;
-        if let Ended::Answered(answered) = &mut ended {
-            self.set_aside(answered).await;
-        }
-        if wait > 0 {
-            tokio::time::sleep_until(clock.instant(until)).await;
-        }
-        ended
-    }
-
-    #[inline]
-    pub(super) fn timer(&self) -> Option<Timer> {
-        self.outermost.then(|| self.target.state.traffic.start(self.view.process.clock, self.started))
-    }
-
-    #[inline]
-    pub(super) fn finish(&self, ended: Ended, timer: Option<Timer>) -> Result<Response<Body>, CallError> {
-        self.span.record("attempts", self.attempts);
-        match ended {
-            Ended::Answered(answered) => Ok(self.hand_over(answered, timer)),
-            other => self.give_up(other, timer),
-        }
-    }
-
-    fn give_up(&self, ended: Ended, timer: Option<Timer>) -> Result<Response<Body>, CallError> {
-        let failsafe = self.steps.contains(Step::FAILOVER) && self.node.cluster.mode == Mode::Failsafe;
-        let is_refusal = !matches!(ended, Ended::Failed(_));
-        timer
-            .into_iter()
-            .for_each(|timer| timer.stop(if is_refusal { Outcome::Refused } else { Outcome::Error }));
+    #[cold]
+    #[expect(clippy::boxed_local, reason = "unboxing it here keeps it out of the caller's future")]
+    pub(super) fn finish(&mut self, ended: Box<Ended>) -> Result<Response<Body>, CallError> {
+        let (failsafe, grpc) =
+            (self.steps.contains(Step::FAILOVER) && self.node.cluster.mode == Mode::Failsafe, self.grpc);
         let refuse = |refusal: Refusal, code: Option<u16>| match code {
-            _ if failsafe => (reply::empty_success(refusal, self.grpc), Local::Degraded),
-            Some(code) => (reply::refuse_with(refusal, self.grpc, code), Local::Refused(Some(code))),
-            None => (reply::refuse(refusal, self.grpc), Local::Refused(None)),
+            _ if failsafe => (reply::empty_success(refusal, grpc), Local::Degraded),
+            Some(code) => (reply::refuse_with(refusal, grpc, code), Local::Refused(Some(code))),
+            None => (reply::refuse(refusal, grpc), Local::Refused(None)),
         };
-        let (mut response, local) = match ended {
-            Ended::Answered(answered) => return Ok(answered.response),
-            Ended::Degraded(response) => (*response, Local::Degraded),
-            Ended::Refused(refusal, code) => refuse(refusal, code),
-            Ended::TimedOut => {
-                refuse(Refusal::from(Reason::DeadlineExceeded).because("The last attempt timed out."), None)
+        let outcome = if matches!(*ended, Ended::Failed(_)) { Outcome::Error } else { Outcome::Refused };
+        let own = match *ended {
+            Ended::Listed(mut response, _, ok) => {
+                self.ok = Some(ok);
+                self.hand_over(&mut response);
+                return Ok(response);
             }
+            Ended::Degraded(response) => Ok((response, Local::Degraded)),
+            Ended::Refused(refusal, code) => Ok(refuse(refusal, code)),
+            Ended::TimedOut => Ok(refuse(
+                Refusal::from(Reason::DeadlineExceeded).because("The last attempt timed out."),
+                None,
+            )),
             // tonic would report most transport errors as UNKNOWN.
             Ended::Failed(error)
-                if failsafe || self.grpc && self.outermost && error.kind() != CallErrorKind::Request =>
+                if failsafe || grpc && self.outermost && error.kind() != CallErrorKind::Request =>
             {
                 tracing::debug!(parent: &self.span, error = explained(&error), "a call failed");
-                refuse(
+                Ok(refuse(
                     Refusal::from(Reason::Unreachable)
                         .because(format_args!("`{}`: {error}.", self.target.service.name)),
                     None,
-                )
+                ))
             }
-            Ended::Failed(error) => return Err(error),
+            Ended::Failed(error) => Err(error),
         };
+        self.span.record("attempts", self.number() + 1);
+        self.timer.take().into_iter().for_each(|timer| timer.stop(outcome));
+        let (mut response, local) = own?;
         match response.extensions().get::<Refusal>().map(Refusal::reason) {
             Some(reason) if self.outermost => {
                 self.span.record("refusal", reason.as_str());

@@ -4,8 +4,7 @@
 //! context -> failover( service breaker -> unit -> tag route -> lane -> cell -> instance breaker -> balance -> propagate ) -> transport
 //! ```
 //!
-//! `job.rs` finds the context and the policy, `failover.rs` is the loop, `send.rs` one turn of it
-//! and `pick.rs` the steps from the unit to the balancer.
+//! `stack.rs` takes these steps in this order.
 
 mod answer;
 mod attempt;
@@ -17,6 +16,8 @@ mod relay;
 #[cfg(feature = "reqwest")]
 pub(crate) mod reqwest;
 mod send;
+mod stack;
+mod watched;
 
 use std::fmt;
 use std::pin::Pin;
@@ -53,12 +54,15 @@ bitflags::bitflags! {
 
 /// What the client layers call: a transport, or another layer.
 pub(crate) trait Inner: Send {
+    type Body: http_body::Body<Error: Into<BoxError>> + Send + 'static;
+    type Error: Into<BoxError>;
+
     fn poll_ready(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<(), CallError>>;
 
     fn call(
         &mut self,
         request: Request<Body>,
-    ) -> impl Future<Output = Result<Response<Body>, CallError>> + Send;
+    ) -> impl Future<Output = Result<Response<Self::Body>, Self::Error>> + Send;
 }
 
 impl<S, R> Inner for S
@@ -66,19 +70,17 @@ where
     S: Service<Request<Body>, Response = Response<R>, Error: Into<BoxError>, Future: Send> + Send,
     R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
 {
+    type Body = R;
+    type Error = S::Error;
+
     #[inline]
     fn poll_ready(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<(), CallError>> {
         Service::poll_ready(self, cx).map_err(CallError::of)
     }
 
     #[inline]
-    fn call(
-        &mut self,
-        request: Request<Body>,
-    ) -> impl Future<Output = Result<Response<Body>, CallError>> + Send {
-        futures_util::FutureExt::map(Service::call(self, request), |result| {
-            result.map(|response| response.map(Body::new)).map_err(CallError::of)
-        })
+    fn call(&mut self, request: Request<Body>) -> impl Future<Output = Result<Response<R>, S::Error>> + Send {
+        Service::call(self, request)
     }
 }
 
@@ -152,7 +154,7 @@ where
     fn call(&mut self, request: Request<B>) -> ClientFuture {
         let view = self.layer.governance.0.store.view.load_full();
         let context = context::for_call(request.extensions().get().cloned(), view.process.bridged);
-        ClientFuture(Box::pin(job::call(
+        ClientFuture(Box::pin(stack::call(
             view,
             self.layer.steps,
             context,

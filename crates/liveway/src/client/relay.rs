@@ -10,7 +10,6 @@ use parking_lot::Mutex;
 
 use super::Step;
 use super::attempt::Attempt;
-use super::failover::Tried;
 use crate::Context;
 use crate::view::{Target, View};
 
@@ -19,7 +18,13 @@ use crate::view::{Target, View};
 pub(super) struct Relay {
     pub(super) shared: Arc<Shared>,
     pub(super) seen: Step,
-    pub(super) tried: Tried,
+    pub(super) tried: Vec<usize>,
+}
+
+impl Relay {
+    pub(super) fn take<B>(request: &mut http::Request<B>) -> Option<Box<Self>> {
+        request.extensions_mut().remove().map(Box::new)
+    }
 }
 
 pub(super) struct Shared {

@@ -11,7 +11,7 @@ use reqwest::ResponseBuilderExt;
 use reqwest_middleware::{Error, Middleware, Next};
 use tower::BoxError;
 
-use super::{Inner, Step, job};
+use super::{Inner, Step, stack};
 use crate::body::Polled;
 use crate::{Body, CallError, Governance, context};
 
@@ -56,7 +56,7 @@ impl Middleware for ReqwestMiddleware {
         request.extensions_mut().extend(rest.extensions.clone());
         let context = context::for_call(request.extensions().get().cloned(), view.process.bridged);
         let (mut head, body) =
-            job::call(view, Step::ALL, context, rest, request).await.map_err(unwrapped)?.into_parts();
+            stack::call(view, Step::ALL, context, rest, request).await.map_err(unwrapped)?.into_parts();
         let url = head.extensions.remove::<reqwest::Url>().unwrap_or(url);
         head.extensions
             .extend(Response::builder().url(url).extensions_mut().map(std::mem::take).unwrap_or_default());
@@ -72,6 +72,9 @@ struct Rest<'a, 'n> {
 }
 
 impl Inner for Rest<'_, '_> {
+    type Body = Body;
+    type Error = CallError;
+
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), CallError>> {
         Poll::Ready(Ok(()))
     }

@@ -107,16 +107,15 @@ impl<S: Service<Request<B>>, B> Service<Request<B>> for ForwardService<S> {
         self.inner.poll_ready(cx)
     }
 
-    fn call(&mut self, request: Request<B>) -> S::Future {
-        let ((mut head, body), view) = (request.into_parts(), self.layer.governance.0.store.view.load());
-        let connection = connection(&head, &view.process);
-        let request = seen(&head, &connection);
-        if let Ok(name) =
-            self.layer.cluster(&view, &request, view.snapshot.policy.spaces.entry(&request).as_ref())
+    fn call(&mut self, mut request: Request<B>) -> S::Future {
+        let view = self.layer.governance.0.store.view.load();
+        let connection = connection(&request, &view.process);
+        let seen = seen(&request, &connection);
+        if let Ok(name) = self.layer.cluster(&view, &seen, view.snapshot.policy.spaces.entry(&seen).as_ref())
         {
             let cluster = Cluster::new(&name);
-            head.extensions.insert(cluster);
+            request.extensions_mut().insert(cluster);
         }
-        self.inner.call(Request::from_parts(head, body))
+        self.inner.call(request)
     }
 }

@@ -5,18 +5,19 @@ use std::fmt::Write;
 use http::header::{
     CONNECTION, FORWARDED, HOST, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE, VIA,
 };
-use http::request::Parts;
 use http::uri::Authority;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, Version};
 use liveway_policy::Text;
 use liveway_policy::request::{Connection, is_grpc};
 use smallvec::SmallVec;
 
 use crate::{Reason, Refusal};
 
-const FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-const PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
-const ASKED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+static FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+static PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+static ASKED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+/// Counts how often gateways have passed a request to one another.
+pub(super) static HOPS: HeaderName = HeaderName::from_static("x-liveway-hops");
 
 fn tokens<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
     headers
@@ -34,7 +35,7 @@ fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool)
 
 /// Removes the fields that speak of one connection, and those that `Connection` names.
 pub(super) fn strip_hop_by_hop(headers: &mut HeaderMap) {
-    const FIXED: [HeaderName; 6] =
+    static FIXED: [HeaderName; 6] =
         [CONNECTION, TE, TRANSFER_ENCODING, UPGRADE, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION];
     let named = tokens(headers, &CONNECTION).filter(|token| !token.eq_ignore_ascii_case(b"keep-alive"));
     let named: SmallVec<[_; 2]> =
@@ -51,15 +52,15 @@ pub(super) fn strip_hop_by_hop(headers: &mut HeaderMap) {
 }
 
 /// Refuses what a server must not guess at (RFC 9112, sections 3.2 and 6.1), and tunnels.
-pub(super) fn check(head: &Parts) -> Result<(), Refusal> {
-    let mut hosts = head.headers.get_all(HOST).into_iter();
+pub(super) fn check<B>(head: &Request<B>) -> Result<(), Refusal> {
+    let mut hosts = head.headers().get_all(HOST).into_iter();
     let is_host = |host: &[u8]| !host.contains(&b'@') && Authority::try_from(host).is_ok();
-    let cause = match (head.uri.authority(), hosts.next(), hosts.next()) {
-        _ if head.method == Method::CONNECT => "The gateway does not tunnel.",
+    let cause = match (head.uri().authority(), hosts.next(), hosts.next()) {
+        _ if head.method() == Method::CONNECT => "The gateway does not tunnel.",
         (_, _, Some(_)) | (None, None, _) => "The request must name one host.",
         (Some(authority), ..) if authority.as_str().contains('@') => "The request's host is malformed.",
         (None, Some(host), _) if !is_host(host.as_bytes()) => "The request's host is malformed.",
-        _ if tokens(&head.headers, &TRANSFER_ENCODING)
+        _ if tokens(head.headers(), &TRANSFER_ENCODING)
             .any(|coding| !coding.eq_ignore_ascii_case(b"chunked")) =>
         {
             "Only the chunked transfer coding is supported."
@@ -70,9 +71,9 @@ pub(super) fn check(head: &Parts) -> Result<(), Refusal> {
 }
 
 /// Only WebSocket is upgraded to: after `h2c`, a client could send requests that no policy sees.
-pub(super) fn wants_websocket(head: &Parts) -> bool {
-    let has = |name, token: &[u8]| tokens(&head.headers, name).any(|own| own.eq_ignore_ascii_case(token));
-    head.version == Version::HTTP_11 && has(&UPGRADE, b"websocket") && has(&CONNECTION, b"upgrade")
+pub(super) fn wants_websocket<B>(head: &Request<B>) -> bool {
+    let has = |name, token: &[u8]| tokens(head.headers(), name).any(|own| own.eq_ignore_ascii_case(token));
+    head.version() == Version::HTTP_11 && has(&UPGRADE, b"websocket") && has(&CONNECTION, b"upgrade")
 }
 
 pub(super) fn ask_for_websocket(headers: &mut HeaderMap) {
@@ -81,9 +82,15 @@ pub(super) fn ask_for_websocket(headers: &mut HeaderMap) {
 }
 
 /// Turns a client's request into the one that is sent on: a path with `Host`, in HTTP/1.1 unless the
-/// instance wants otherwise.
-pub(super) fn prepare(head: &mut Parts, connection: &Connection) -> Result<(), Refusal> {
-    let (headers, full) = (&mut head.headers, |_| {
+/// instance wants otherwise. Returns how many gateways have passed it on before.
+pub(super) fn prepare<B>(request: &mut Request<B>, connection: &Connection) -> Result<u32, Refusal> {
+    let version = std::mem::replace(request.version_mut(), Version::HTTP_11);
+    let authority =
+        request.uri().authority().and_then(|authority| HeaderValue::from_str(authority.as_str()).ok());
+    if authority.is_some() {
+        *request.uri_mut() = request.uri().path_and_query().cloned().map_or_else(Uri::default, Uri::from);
+    }
+    let (headers, full) = (request.headers_mut(), |_| {
         Refusal::from(Reason::BadRequest).because("The request has too many headers.")
     });
     let trailers =
@@ -93,43 +100,47 @@ pub(super) fn prepare(head: &mut Parts, connection: &Connection) -> Result<(), R
     if trailers {
         headers.insert(TE, HeaderValue::from_static("trailers"));
     }
-    if let Some(host) =
-        head.uri.authority().and_then(|authority| HeaderValue::from_str(authority.as_str()).ok())
-    {
+    if let Some(host) = authority {
         headers.insert(HOST, host);
-        head.uri = head.uri.path_and_query().cloned().map_or_else(Uri::default, Uri::from);
     }
-    if head.version == Version::HTTP_2 {
+    if version == Version::HTTP_2 {
         join_cookies(headers);
     }
-    if !connection.trusted {
-        remove_where(headers, |name| {
-            name == FORWARDED || name.as_str().starts_with("x-forwarded-") || name == "x-real-ip"
-        });
-    }
-    let mut chain = Text::default();
-    for earlier in tokens(headers, &FOR).filter_map(|entry| str::from_utf8(entry).ok()) {
-        chain.extend([earlier, ", "]);
-    }
-    let appended = connection.peer.and_then(|peer| write!(chain, "{peer}").ok());
-    if let Some(chain) = appended.and_then(|()| HeaderValue::from_str(&chain).ok()) {
-        headers.insert(FOR, chain);
-    }
-    headers.entry(PROTO).or_insert(HeaderValue::from_static(if connection.tls.is_some() {
-        "https"
-    } else {
-        "http"
-    }));
-    if let Some(host) = headers.get(HOST).cloned() {
-        headers.entry(ASKED_HOST).or_insert(host);
-    }
-    let received = match std::mem::replace(&mut head.version, Version::HTTP_11) {
+    add_forwarded(headers, connection);
+    let received = match version {
         Version::HTTP_2 => const { HeaderValue::from_static("2 liveway") },
         Version::HTTP_10 => const { HeaderValue::from_static("1.0 liveway") },
         _ => const { HeaderValue::from_static("1.1 liveway") },
     };
     headers.append(VIA, received);
-    Ok(())
+    Ok(headers
+        .remove(&HOPS)
+        .map_or(0, |hops| hops.to_str().ok().and_then(|hops| hops.parse().ok()).unwrap_or(u32::MAX)))
+}
+
+fn add_forwarded(headers: &mut HeaderMap, connection: &Connection) {
+    let mut chain = Text::default();
+    if connection.trusted {
+        tokens(headers, &FOR)
+            .filter_map(|entry| str::from_utf8(entry).ok())
+            .for_each(|earlier| chain.extend([earlier, ", "]));
+    } else {
+        remove_where(headers, |name| {
+            name == FORWARDED || name.as_str().starts_with("x-forwarded-") || name.as_str() == "x-real-ip"
+        });
+    }
+    let appended = connection.peer.and_then(|peer| write!(chain, "{peer}").ok());
+    if let Some(chain) = appended.and_then(|()| HeaderValue::from_str(&chain).ok()) {
+        headers.insert(&FOR, chain);
+    }
+    headers.entry(&PROTO).or_insert(if connection.tls.is_some() {
+        const { HeaderValue::from_static("https") }
+    } else {
+        const { HeaderValue::from_static("http") }
+    });
+    if let Some(host) = headers.get(HOST).cloned() {
+        headers.entry(&ASKED_HOST).or_insert(host);
+    }
 }
 
 /// HTTP/2 may split `Cookie`, and HTTP/1.1 must have it in one line (RFC 9113, section 8.2.3).

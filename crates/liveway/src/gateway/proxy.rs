@@ -5,14 +5,12 @@ use std::sync::Arc;
 use std::task::{self, Poll};
 
 use http::header::HOST;
-use http::request::Parts;
 use http::uri::Scheme;
-use http::{HeaderName, Request, Response, StatusCode, Uri, Version};
+use http::{Request, Response, StatusCode, Uri, Version};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use liveway_policy::keys;
 use liveway_policy::request::{Connection, is_grpc, split_port};
-use liveway_policy::route::Scope;
 use liveway_policy::route::edge::Origin;
 use liveway_policy::space::Subdomain;
 use tower::{BoxError, Service};
@@ -26,8 +24,7 @@ use crate::transport::Transport;
 use crate::view::{Target, View};
 use crate::{Body, CallError, CallErrorKind, Context, Governance, Reason, Refusal, reply};
 
-/// Counts how often gateways have passed a request to one another.
-const HOPS: HeaderName = HeaderName::from_static("x-liveway-hops");
+/// How often gateways may pass a request to one another.
 const MOST_HOPS: u32 = 2;
 
 /// Sends each request through the client stack to its [`Cluster`], and streams the response back.
@@ -61,15 +58,16 @@ impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        let (tables, (mut head, body)) = (self.0.clone(), request.map(Body::new).into_parts());
+        let (tables, mut request) = (self.0.clone(), request.map(Body::new));
         Box::pin(async move {
-            let context = head.extensions.remove::<Context>().unwrap_or_default();
+            let context = request.extensions_mut().remove::<Context>().unwrap_or_default();
             let view =
                 context.carried().view.clone().unwrap_or_else(|| tables.governance.0.store.view.load_full());
-            let grpc = is_grpc(&head.headers);
-            let upgrade =
-                headers::wants_websocket(&head).then(|| head.extensions.remove::<OnUpgrade>()).flatten();
-            let forwarded = forward(&tables, &view, context, head, body, upgrade.is_some()).await;
+            let grpc = is_grpc(request.headers());
+            let upgrade = headers::wants_websocket(&request)
+                .then(|| request.extensions_mut().remove::<OnUpgrade>())
+                .flatten();
+            let forwarded = forward(&tables, &view, context, &mut request, upgrade.is_some()).await;
             Ok(forwarded.and_then(|response| relay(response, upgrade)).unwrap_or_else(|refusal| {
                 view.process.counters.served.refused(refusal.reason());
                 reply::refuse(refusal, grpc)
@@ -82,20 +80,18 @@ async fn forward(
     tables: &ForwardLayer,
     view: &Arc<View>,
     context: Context,
-    mut head: Parts,
-    body: Body,
+    request: &mut Request<Body>,
     websocket: bool,
 ) -> Result<Response<Body>, Refusal> {
-    headers::check(&head)?;
-    let (snapshot, connection) = (&view.snapshot, connection(&head, &view.process));
-    head.uri = seen(&head, &connection).uri.clone();
-    let (extensions, uri) = (std::mem::take(&mut head.extensions), head.uri.clone());
-    let (entry, known, unknown);
+    headers::check(request)?;
+    let (snapshot, connection) = (&view.snapshot, connection(request, &view.process));
+    let (entry, known, unknown, target_uri);
     {
-        let request = liveway_policy::request::Request { uri: &uri, ..seen(&head, &connection) };
-        entry = snapshot.policy.spaces.entry(&request);
-        let cluster = extensions.get::<Cluster>().map_or_else(
-            || tables.cluster(view, &request, entry.as_ref()),
+        let seen = seen(request, &connection);
+        entry = snapshot.policy.spaces.entry(&seen);
+        let chosen = request.extensions().get::<Cluster>();
+        let cluster = chosen.map_or_else(
+            || tables.cluster(view, &seen, entry.as_ref()),
             |cluster| Ok(cluster.name().into()),
         )?;
         known = snapshot.target(&cluster);
@@ -104,43 +100,38 @@ async fn forward(
         unknown = (known.is_none() && corrects).then(|| {
             Arc::new(Target::bare(&cluster, |service, pool| Callee::new(service, pool, None, &view.process)))
         });
+        target_uri = (!std::ptr::eq(seen.uri, request.uri())).then(|| seen.uri.clone());
     }
     let target = known.or(unknown.as_ref()).ok_or(Reason::UnknownService)?;
-    if let Some(key) = extensions.get::<crate::StickyKey>() {
-        head.extensions.insert(*key);
-    }
-    headers::prepare(&mut head, &connection)?;
+    target_uri.into_iter().for_each(|whole| *request.uri_mut() = whole);
+    let key = std::mem::take(request.extensions_mut()).remove::<crate::StickyKey>();
+    key.into_iter().for_each(|key| _ = request.extensions_mut().insert(key));
+    let hops = headers::prepare(request, &connection)?;
     snapshot.policy.spaces.store(
-        &mut head.headers,
+        request.headers_mut(),
         entry.as_ref(),
         context.user().unwrap_or_default(),
         false,
     );
     if websocket {
-        headers::ask_for_websocket(&mut head.headers);
+        headers::ask_for_websocket(request.headers_mut());
     }
-    let hops = head
-        .headers
-        .remove(HOPS)
-        .map_or(0, |hops| hops.to_str().ok().and_then(|hops| hops.parse().ok()).unwrap_or(MOST_HOPS));
-    let scope = Scope::of(&snapshot.policy, &snapshot.here, &context.carried().keys);
-    let mut job = Job::new(view, target, context, &head, Step::ALL)
-        .on_behalf(&connection, Origin::of_gateway(entry.as_ref()));
-    let mut transport = tables.governance.0.transport.clone();
-    let correction = entry.and_then(|entry| {
-        job.decision(&head, scope).correction(&entry, &target.pool, &mut fastrand::Rng::with_seed(0))
-    });
-    match correction {
+    let mut job = Job::new(view, target, context, request, Step::ALL);
+    job.on_behalf(&connection, Origin::of_gateway(entry.as_ref()));
+    let mut transport = &tables.governance.0.transport;
+    match entry.and_then(|entry| {
+        job.decision(request).correction(&entry, &target.pool, &mut fastrand::Rng::with_seed(0))
+    }) {
         Some(_) if hops >= MOST_HOPS => Err(Reason::TooManyHops.into()),
         Some(subdomain) => {
             target.state.traffic.cross_unit.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
-            head.headers.insert(HOPS, (hops + 1).into());
-            Box::pin(job.in_time(correct(&transport, subdomain, &connection, head, body))).await?
+            request.headers_mut().insert(&headers::HOPS, (hops + 1).into());
+            Box::pin(job.in_time(correct(transport, subdomain, &connection, request))).await?
         }
         None if known.is_none() => Err(Reason::UnknownService.into()),
         None => {
-            keys::strip(&mut head.headers, "");
-            job.run(&mut transport, head, body).await.map_err(unreachable)
+            keys::strip(request.headers_mut(), "");
+            job.run(&mut transport, request).await.map_err(unreachable)
         }
     }
 }
@@ -150,10 +141,9 @@ async fn correct(
     transport: &Transport,
     subdomain: &Subdomain,
     connection: &Connection,
-    mut head: Parts,
-    body: Body,
+    request: &mut Request<Body>,
 ) -> Result<Response<Body>, Refusal> {
-    let asked = head.headers.insert(HOST, subdomain.host.clone());
+    let asked = request.headers_mut().insert(HOST, subdomain.host.clone());
     let port = asked
         .as_ref()
         .and_then(|asked| split_port(asked.to_str().ok()?).1)
@@ -164,14 +154,14 @@ async fn correct(
         port.map_or_else(|| subdomain.backend.to_string(), |port| format!("{}:{port}", subdomain.backend));
     let scheme =
         if subdomain.secure.unwrap_or(connection.tls.is_some()) { Scheme::HTTPS } else { Scheme::HTTP };
-    let target = head.uri.path_and_query().map_or("/", |target| target.as_str());
-    head.uri = Uri::builder()
+    let target = request.uri().path_and_query().map_or("/", |target| target.as_str());
+    *request.uri_mut() = Uri::builder()
         .scheme(scheme)
         .authority(authority)
         .path_and_query(target)
         .build()
         .map_err(|_| Reason::BadRequest)?;
-    transport.send(Request::from_parts(head, body)).await.map_err(unreachable)
+    transport.send(std::mem::take(request)).await.map_err(unreachable)
 }
 
 /// The client is not told the instance's address, or the error's text.

@@ -5,8 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use http::request::Parts;
-use http::{Response, Uri};
+use http::Response;
 use liveway_policy::keys::{Keys, Wire};
 use liveway_policy::path::has_dot_segment;
 use liveway_policy::request::{Connection, Request, is_grpc};
@@ -14,7 +13,7 @@ use liveway_policy::route::{edge, guard};
 use liveway_policy::service::{Governed, Node};
 use smallvec::SmallVec;
 
-use super::{Step, connection};
+use super::{Step, connection, seen};
 use crate::clock::{NEVER, Nanos};
 use crate::concurrency::Permit;
 use crate::context::Carried;
@@ -60,33 +59,26 @@ pub(super) struct Admission {
 }
 
 impl Hold {
+    #[inline]
+    pub(super) fn release(&mut self) {
+        while self.permits.pop().is_some() {}
+        self.write = None;
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.permits.is_empty() && self.write.is_none() && self.timer.is_none()
     }
 }
 
-/// The request as policies match it: with its whole path, even under an axum `nest`.
-#[inline]
-pub(crate) fn seen<'a>(head: &'a Parts, connection: &'a Connection) -> Request<'a> {
-    fn whole_uri(head: &Parts) -> &Uri {
-        #[cfg(feature = "axum")]
-        if let Some(original) = head.extensions.get::<axum::extract::OriginalUri>() {
-            return original;
-        }
-        &head.uri
-    }
-    Request { uri: whole_uri(head), ..Request::new(head, connection) }
-}
-
 impl Admission {
     #[inline]
-    pub(super) fn new(steps: Step, head: &Parts, view: &View) -> Self {
+    pub(super) fn new<B>(steps: Step, head: &http::Request<B>, view: &View) -> Self {
         let (process, mut hold) = (&view.process, Hold::default());
         let now = steps.contains(Step::CONTEXT).then(|| process.clock.now());
-        hold.timer = now.map(|now| process.counters.served.start(process.clock, now));
+        hold.timer = now.map(|now| process.counters.served.start(now));
         Self {
             steps,
-            grpc: is_grpc(&head.headers),
+            grpc: !head.headers().is_empty() && is_grpc(head.headers()),
             hold,
             context: Context::new(),
             entered: false,
@@ -122,9 +114,9 @@ impl Admission {
 
     /// Takes steps until the request is admitted, is refused or must wait.
     #[inline]
-    pub(super) fn advance(
+    pub(super) fn advance<B>(
         &mut self,
-        head: &mut Parts,
+        head: &mut http::Request<B>,
         view: &Arc<View>,
         store: &Store,
     ) -> Result<Option<Wait>, Refusal> {
@@ -150,7 +142,7 @@ impl Admission {
         let governed = provided.service.govern(group, &request, self.grpc);
         let (node, limits) = (governed.node, &provided.limits[governed.node.index]);
         if self.context.is_empty() && (self.steps.contains(Step::GUARD) || node.has_inbound_conditions) {
-            self.context = match head.extensions.get::<Context>() {
+            self.context = match head.extensions().get::<Context>() {
                 Some(given) if given.carried().entered => given.clone(),
                 given => Context::of(self.read(head, given.map(Context::carried), view)?),
             };
@@ -174,16 +166,27 @@ impl Admission {
 
     /// The keys and the deadline in the request's headers, under what the application has `given`.
     #[inline]
-    fn read(&self, head: &Parts, given: Option<&Carried>, view: &View) -> Result<Carried, Refusal> {
+    fn read<B>(
+        &self,
+        head: &http::Request<B>,
+        given: Option<&Carried>,
+        view: &View,
+    ) -> Result<Carried, Refusal> {
         let mut carried = Carried::default();
-        carried.keys.read(&head.headers, view.process.forms)?;
+        carried.keys.read(head.headers(), view.process.forms)?;
         Ok(self.complete(carried, head, given, view))
     }
 
     #[inline]
-    fn complete(&self, mut carried: Carried, head: &Parts, given: Option<&Carried>, view: &View) -> Carried {
+    fn complete<B>(
+        &self,
+        mut carried: Carried,
+        head: &http::Request<B>,
+        given: Option<&Carried>,
+        view: &View,
+    ) -> Carried {
         let clock = view.process.clock;
-        carried.deadline = deadline::read(&head.headers, self.grpc)
+        carried.deadline = deadline::read(head.headers(), self.grpc)
             .map(|left| clock.instant(self.now.unwrap_or_else(|| clock.now())) + left);
         if let Some(given) = given {
             Wire { default_lane: true, ..Wire::of(&given.keys) }
@@ -197,18 +200,20 @@ impl Admission {
 
     /// Makes the request's context.
     #[inline]
-    fn enter(
+    fn enter<B>(
         &mut self,
-        head: &mut Parts,
+        head: &mut http::Request<B>,
         connection: &Connection,
         view: &Arc<View>,
     ) -> Result<Option<Wait>, Refusal> {
-        let (edge, outer) =
-            (self.steps.contains(Step::EDGE), head.extensions.get::<Context>().cloned().unwrap_or_default());
+        let (edge, outer) = (
+            self.steps.contains(Step::EDGE),
+            head.extensions().get::<Context>().cloned().unwrap_or_default(),
+        );
         let given = Some(outer.carried()).filter(|given| !outer.is_empty() && !given.entered);
         let mut carried = if edge {
-            let keys = edge::distrust(&mut head.headers)?;
-            head.headers.remove(deadline::TIMEOUT);
+            let keys = edge::distrust(head.headers_mut())?;
+            head.headers_mut().remove(&deadline::TIMEOUT);
             self.complete(Carried { keys, ..Carried::default() }, head, given, view)
         } else if outer.carried().entered {
             outer.carried().clone()
@@ -234,15 +239,15 @@ impl Admission {
         }
         carried.view = self.steps.contains(Step::GATEWAY).then(|| view.clone());
         (self.context, self.entered) = (Context::of(carried), true);
-        head.extensions.insert(self.context.clone());
+        head.extensions_mut().insert(self.context.clone());
         Ok(None)
     }
 
     /// On a live domain, finds the user of a request that has not passed an edge yet.
     #[inline]
-    fn find_user(
+    fn find_user<B>(
         &mut self,
-        head: &mut Parts,
+        head: &mut http::Request<B>,
         connection: &Connection,
         keys: &mut Keys,
         resolved: &str,
@@ -268,7 +273,7 @@ impl Admission {
             }
             Wire::of(keys).check_lengths()?;
         }
-        spaces.store(&mut head.headers, entry.as_ref(), &keys.user, edge);
+        spaces.store(head.headers_mut(), entry.as_ref(), &keys.user, edge);
         Ok(None)
     }
 

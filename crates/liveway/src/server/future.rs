@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http::request::Parts;
 use http::{Request, Response};
 use pin_project_lite::pin_project;
 use tower::{BoxError, Service};
@@ -40,8 +39,7 @@ pin_project! {
 pub(super) struct Waiting<S, B> {
     pub(super) wait: Wait,
     pub(super) admission: Admission,
-    pub(super) head: Parts,
-    pub(super) body: B,
+    pub(super) request: Request<B>,
     pub(super) inner: S,
     pub(super) view: Arc<View>,
     pub(super) store: Arc<Store>,
@@ -64,7 +62,7 @@ impl Running {
 }
 
 impl<S: Service<Request<B>>, B> ServerFuture<S, B> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn admitted(admission: Admission, request: Request<B>, inner: &mut S) -> Self {
         let Admission { context, entered, hold, grpc, .. } = admission;
         let mut attached = if entered { Attached::new(context) } else { Attached::default() };
@@ -82,17 +80,13 @@ impl<S: Service<Request<B>>, B> ServerFuture<S, B> {
 
     /// What follows a wait that has ended.
     fn after(mut waiting: Waiting<S, B>, waited: <Wait as Future>::Output) -> Self {
-        let Waiting { admission, head, view, store, .. } = &mut waiting;
+        let Waiting { admission, request, view, store, .. } = &mut waiting;
         match waited
             .map(|waited| admission.resume(waited))
-            .and_then(|()| admission.advance(head, view, store))
+            .and_then(|()| admission.advance(request, view, store))
         {
             Ok(Some(wait)) => Self::waiting(Waiting { wait, ..waiting }),
-            Ok(None) => Self::admitted(
-                waiting.admission,
-                Request::from_parts(waiting.head, waiting.body),
-                &mut waiting.inner,
-            ),
+            Ok(None) => Self::admitted(waiting.admission, waiting.request, &mut waiting.inner),
             Err(refusal) => Self::refused(waiting.admission.refuse(refusal, &waiting.view)),
         }
     }
@@ -110,13 +104,14 @@ where
         loop {
             match self.as_mut().project().state.project() {
                 Projected::Running { future, running } => {
-                    let result = ready!(running.attached.run(|| future.poll(cx)));
-                    let mut running = std::mem::take(running);
-                    return Poll::Ready(
-                        result
-                            .inspect_err(|_| running.record(false))
-                            .map(|response| answer(response, running)),
-                    );
+                    return match running.attached.run(|| future.poll(cx)) {
+                        Poll::Ready(Ok(response)) => Poll::Ready(Ok(answer(response, running))),
+                        Poll::Ready(Err(error)) => {
+                            std::mem::take(running).record(false);
+                            Poll::Ready(Err(error))
+                        }
+                        Poll::Pending => Poll::Pending,
+                    };
                 }
                 Projected::Waiting { waiting } => {
                     let Some(current) = waiting else { return Poll::Pending };
@@ -136,7 +131,7 @@ where
 #[inline]
 fn answer<R: http_body::Body<Error: Into<BoxError>> + Send + 'static>(
     response: Response<R>,
-    mut running: Running,
+    running: &mut Running,
 ) -> Response<Body> {
     if !running.grpc {
         running.record(!response.status().is_server_error());
@@ -145,8 +140,11 @@ fn answer<R: http_body::Body<Error: Into<BoxError>> + Send + 'static>(
     }
     response.map(|inner| {
         match inner.is_end_stream() || running.hold.is_empty() && running.attached.is_empty() {
-            true => Body::new(inner),
-            false => Body::boxed(Served { inner: Foreign { inner }, running }),
+            true => {
+                running.hold.release();
+                Body::new(inner)
+            }
+            false => Body::boxed(Served { inner: Foreign { inner }, running: std::mem::take(running) }),
         }
     })
 }
@@ -170,7 +168,7 @@ impl<R: http_body::Body<Error: Into<BoxError>>> http_body::Body for Served<R> {
         let trailers = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.trailers_ref());
         if trailers.is_some() || !matches!(frame, Some(Ok(_))) || this.inner.is_end_stream() {
             this.running.record(trailers.and_then(grpc_status) == Some(0));
-            this.running.hold = Hold::default();
+            this.running.hold.release();
         }
         Poll::Ready(frame)
     }

@@ -16,9 +16,7 @@ use http::{Request, Response};
 use tower::{BoxError, Layer, Service};
 
 use self::admission::Admission;
-#[cfg(feature = "gateway")]
-pub(crate) use self::admission::seen;
-pub(crate) use self::connection::connection;
+pub(crate) use self::connection::{connection, seen};
 pub use self::future::ServerFuture;
 use crate::{Body, Governance};
 
@@ -106,13 +104,12 @@ where
     }
 
     #[inline]
-    fn call(&mut self, request: Request<B>) -> Self::Future {
-        let (mut head, body) = request.into_parts();
+    fn call(&mut self, mut request: Request<B>) -> Self::Future {
         let (store, steps) = (&self.layer.governance.0.store, self.layer.steps);
         let view = store.view.load();
-        let mut admission = Admission::new(steps, &head, &view);
-        match admission.advance(&mut head, &view, store) {
-            Ok(None) => ServerFuture::admitted(admission, Request::from_parts(head, body), &mut self.inner),
+        let mut admission = Admission::new(steps, &request, &view);
+        match admission.advance(&mut request, &view, store) {
+            Ok(None) => ServerFuture::admitted(admission, request, &mut self.inner),
             Ok(Some(wait)) => {
                 // The instance that was readied goes with the request.
                 let fresh = self.inner.clone();
@@ -120,8 +117,7 @@ where
                 ServerFuture::waiting(future::Waiting {
                     wait,
                     admission,
-                    head,
-                    body,
+                    request,
                     inner,
                     view: view.clone(),
                     store: store.clone(),

@@ -42,9 +42,9 @@ pub(crate) struct Counters {
 }
 
 impl Counters {
-    pub(crate) fn new(name: &str) -> Self {
+    pub(crate) fn new(name: &str, clock: Clock) -> Self {
         Self {
-            served: Traffic::new(name, "server", name),
+            served: Traffic::new(name, "server", name, clock),
             failed_reloads: 0.into(),
             redis_fallbacks: 0.into(),
         }
@@ -55,6 +55,7 @@ impl Counters {
 pub(crate) struct Traffic {
     /// By outcome, then by latency bucket.
     counts: [[AtomicU64; BOUNDS.len() + 1]; OUTCOMES.len()],
+    clock: Clock,
     micros: AtomicU64,
     refusals: [AtomicU64; Reason::ALL.len()],
     pub(crate) retries: AtomicU64,
@@ -66,17 +67,17 @@ pub(crate) struct Traffic {
 
 /// Counts one request, as cancelled if it is dropped.
 pub(crate) struct Timer {
-    traffic: Arc<Traffic>,
-    clock: Clock,
+    /// Taken once it has been counted.
+    traffic: Option<Arc<Traffic>>,
     started: Nanos,
-    ended: Option<(Outcome, Nanos)>,
 }
 
 impl Traffic {
-    pub(crate) fn new(process: &str, side: &'static str, service: &str) -> Arc<Self> {
+    pub(crate) fn new(process: &str, side: &'static str, service: &str, clock: Clock) -> Arc<Self> {
         let _ = (process, side, service);
         Arc::new(Self {
             counts: Default::default(),
+            clock,
             micros: 0.into(),
             refusals: std::array::from_fn(|_| 0.into()),
             retries: 0.into(),
@@ -88,8 +89,8 @@ impl Traffic {
     }
 
     #[inline]
-    pub(crate) fn start(self: &Arc<Self>, clock: Clock, now: Nanos) -> Timer {
-        Timer { traffic: self.clone(), clock, started: now, ended: None }
+    pub(crate) fn start(self: &Arc<Self>, now: Nanos) -> Timer {
+        Timer { traffic: Some(self.clone()), started: now }
     }
 
     pub(crate) fn refused(&self, reason: Reason) {
@@ -106,26 +107,30 @@ impl Traffic {
 
 impl Timer {
     #[inline]
-    pub(crate) fn stop(self, outcome: Outcome) {
-        let now = self.clock.now();
-        self.stop_at(outcome, now);
+    pub(crate) fn stop(mut self, outcome: Outcome) {
+        self.count(outcome, None);
     }
 
     #[inline]
     pub(crate) fn stop_at(mut self, outcome: Outcome, now: Nanos) {
-        self.ended = Some((outcome, now));
+        self.count(outcome, Some(now));
+    }
+
+    #[inline]
+    fn count(&mut self, outcome: Outcome, now: Option<Nanos>) {
+        let Some(traffic) = self.traffic.take() else { return };
+        let took = now.unwrap_or_else(|| traffic.clock.now()).saturating_sub(self.started);
+        let bucket = BOUNDS.iter().position(|&bound| took <= bound * 1_000).unwrap_or(BOUNDS.len());
+        traffic.counts[outcome as usize][bucket].fetch_add(1, Relaxed);
+        traffic.micros.fetch_add((took + 500) / 1_000, Relaxed);
+        #[cfg(feature = "opentelemetry")]
+        traffic.latency.record(took);
     }
 }
 
 impl Drop for Timer {
     #[inline]
     fn drop(&mut self) {
-        let (outcome, now) = self.ended.unwrap_or_else(|| (Outcome::Cancelled, self.clock.now()));
-        let took = now.saturating_sub(self.started);
-        let bucket = BOUNDS.iter().position(|&bound| took <= bound * 1_000).unwrap_or(BOUNDS.len());
-        self.traffic.counts[outcome as usize][bucket].fetch_add(1, Relaxed);
-        self.traffic.micros.fetch_add((took + 500) / 1_000, Relaxed);
-        #[cfg(feature = "opentelemetry")]
-        self.traffic.latency.record(took);
+        self.count(Outcome::Cancelled, None);
     }
 }

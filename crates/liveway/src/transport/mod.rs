@@ -109,6 +109,24 @@ impl Service<Request<Body>> for Transport {
     }
 }
 
+/// The gateway's calls borrow it, and need no future of their own.
+#[cfg(feature = "gateway")]
+impl crate::client::Inner for &Transport {
+    type Body = Body;
+    type Error = CallError;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), CallError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(
+        &mut self,
+        request: Request<Body>,
+    ) -> impl Future<Output = Result<Response<Body>, CallError>> + Send {
+        self.send(request)
+    }
+}
+
 impl fmt::Debug for Transport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Transport").finish_non_exhaustive()

@@ -1,18 +1,18 @@
 //! The routing keys that travel with a request, and their two forms on the wire.
 
-use std::borrow::Cow;
+mod read;
+mod write;
 
-use bytes::BytesMut;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use smallvec::SmallVec;
 
+pub use self::write::Writer;
 use crate::baggage::{self, Member};
-use crate::request::header_text;
 use crate::{Reason, Refusal, Text, limits};
 
-pub const BAGGAGE: HeaderName = HeaderName::from_static("baggage");
+static BAGGAGE: HeaderName = HeaderName::from_static("baggage");
 /// The header by which a caller names a service group.
-pub const GROUP: HeaderName = HeaderName::from_static("servicegroup");
+pub static GROUP: HeaderName = HeaderName::from_static("servicegroup");
 /// OpenSergo's spelling of the lane, in baggage only.
 pub const LABEL: &str = "OpenSergo-Label";
 
@@ -33,6 +33,7 @@ static HEADERS: [HeaderName; 6] = [
     HeaderName::from_static(NAMES[4]),
     HeaderName::from_static(NAMES[5]),
 ];
+const USER: usize = 2;
 const LANE: usize = 4;
 
 /// The forms in which routing keys are read and written.
@@ -82,8 +83,24 @@ pub fn fixed_name(name: &str) -> Option<&'static str> {
     NAMES.into_iter().chain([LABEL]).find(|known| *known == name)
 }
 
+#[inline]
 fn position(name: &str) -> Option<usize> {
-    NAMES.iter().position(|known| *known == name)
+    // Told apart by length, each is compared at most once.
+    let position = match name.len() {
+        15 => {
+            if name.as_bytes()[3] == b'i' {
+                0
+            } else {
+                3
+            }
+        }
+        14 => 1,
+        10 => USER,
+        11 => LANE,
+        18 => 5,
+        _ => return None,
+    };
+    (name == NAMES[position]).then_some(position)
 }
 
 /// JoyLive writes several values as `[a|b]` or `[a,b]`.
@@ -101,7 +118,7 @@ impl Keys {
         match position {
             0 => &mut self.space,
             1 => &mut self.rule,
-            2 => &mut self.user,
+            USER => &mut self.user,
             3 => &mut self.lane_space,
             LANE => &mut self.lane,
             _ => &mut self.consumer,
@@ -140,54 +157,8 @@ impl Keys {
         }
     }
 
-    /// Reads a request's keys over these: a plain header wins over baggage, and the first of two
-    /// wins over the second. Foreign baggage is kept whatever the forms.
-    pub fn read(&mut self, headers: &HeaderMap, forms: Forms) -> Result<(), Refusal> {
-        let mut reading =
-            Reading { inherited: std::mem::take(&mut self.foreign), known: 0, carried: SmallVec::new() };
-        let mut lines = SmallVec::<[&HeaderValue; 2]>::new();
-        for (name, value) in headers {
-            match name.as_str() {
-                "baggage" => lines.push(value),
-                name if forms.headers && name.starts_with("x-") && is_routing_key(name) => {
-                    reading.key(self, name, &header_text(value), |text| text.into());
-                }
-                _ => {}
-            }
-        }
-        let (mut budget, mut foreign, mut label) = (limits::BAGGAGE_SCAN_BYTES, 0, None);
-        for line in lines {
-            let Some(left) = budget.checked_sub(line.len()) else {
-                return Err(Refusal::from(Reason::BadKey).because("The baggage is longer than 64 KiB."));
-            };
-            budget = left;
-            let line = header_text(line);
-            for member in baggage::members(&line) {
-                if !is_routing_key(member.key) {
-                    if foreign < limits::BAGGAGE_MEMBERS && member.is_well_formed() {
-                        self.foreign.reserve(if foreign == 0 {
-                            line.len().min(limits::BAGGAGE_BYTES)
-                        } else {
-                            0
-                        });
-                        self.add_foreign(member.text);
-                        foreign += 1;
-                    }
-                } else if forms.baggage && member.key == LABEL {
-                    label = label.or_else(|| Some(Text::from(member.decoded())));
-                } else if forms.baggage && member.key.starts_with("x-") {
-                    reading.key(self, member.key, member.value, baggage::decode);
-                }
-            }
-        }
-        if let Some(label) = label.filter(|_| reading.known & 1 << LANE == 0) {
-            (self.lane, self.labelled) = (label, true);
-        }
-        self.inherit_foreign(&reading.inherited);
-        Wire::of(self).check_lengths()
-    }
-
     /// Adds the members of `list` whose keys are not here yet.
+    #[inline]
     pub fn inherit_foreign(&mut self, list: &str) {
         if list.is_empty() {
             return;
@@ -198,30 +169,6 @@ impl Keys {
             .take(limits::BAGGAGE_MEMBERS)
             .filter(is_new)
             .for_each(|member| self.add_foreign(member.text));
-    }
-}
-
-/// What one `Keys::read` has seen so far.
-struct Reading {
-    inherited: String,
-    known: u8,
-    carried: SmallVec<[Text; 2]>,
-}
-
-impl Reading {
-    fn key(&mut self, keys: &mut Keys, name: &str, value: &str, decode: fn(&str) -> Cow<'_, str>) {
-        if let Some(position) = position(name) {
-            if self.known & 1 << position == 0 {
-                self.known |= 1 << position;
-                *keys.known(position) = Text::new(decode(first_value(value)));
-            }
-        } else if self.carried.len() < limits::CARRIED_KEYS
-            && !name.bytes().any(|byte| byte.is_ascii_uppercase())
-            && !self.carried.iter().any(|seen| seen == name)
-        {
-            self.carried.push(name.into());
-            keys.set(name, &decode(value));
-        }
     }
 }
 
@@ -237,7 +184,7 @@ pub fn strip(headers: &mut HeaderMap, foreign: &str) {
         headers.remove(name);
     }
     if let (false, Ok(value)) = (foreign.is_empty(), HeaderValue::from_str(foreign)) {
-        let _ = headers.try_insert(BAGGAGE, value);
+        let _ = headers.try_insert(&BAGGAGE, value);
     }
 }
 
@@ -267,6 +214,7 @@ impl<'a> Wire<'a> {
     }
 
     /// Cutting or dropping a key would send the request somewhere else, so it is refused.
+    #[inline]
     pub fn check_lengths(&self) -> Result<(), Refusal> {
         match self.known().iter().position(|value| value.len() > limits::KEY_BYTES) {
             None => Ok(()),
@@ -284,58 +232,4 @@ impl<'a> Wire<'a> {
         let all = NAMES.into_iter().zip(self.known()).chain([(LABEL, label)]).chain(carried);
         all.filter(|(_, value)| !value.is_empty()).for_each(|(name, value)| visit(name, value));
     }
-
-    /// Writes the keys into headers that hold none. Values are cut from `arena`, which is left
-    /// empty, so that many requests share one allocation.
-    pub fn write(&self, headers: &mut HeaderMap, forms: Forms, arena: &mut BytesMut) -> Result<(), Refusal> {
-        self.check_lengths()?;
-        make_room(arena);
-        let full = || Refusal::from(Reason::BadRequest).because("The request has too many headers.");
-        headers.try_reserve(NAMES.len() + 1 + self.carried.len()).map_err(|_| full())?;
-        let mut insert = |name: HeaderName, arena: &mut BytesMut| {
-            if let Ok(value) = HeaderValue::from_maybe_shared(arena.split().freeze()) {
-                let _ = headers.try_insert(name, value);
-            }
-        };
-        if forms.headers {
-            for (name, value) in HEADERS.iter().zip(self.known()).filter(|(_, value)| !value.is_empty()) {
-                if is_plain(value) && first_value(value).len() == value.len() {
-                    arena.extend_from_slice(value.as_bytes());
-                    insert(name.clone(), arena);
-                } else if !forms.baggage {
-                    return Err(Refusal::from(Reason::BadKey)
-                        .because(format_args!("{name} needs baggage, which is off.")));
-                }
-            }
-            for (name, value) in self.carried.iter().filter(|(_, value)| is_plain(value)) {
-                if let Ok(name) = HeaderName::from_bytes(name.as_bytes()) {
-                    arena.extend_from_slice(value.as_bytes());
-                    insert(name, arena);
-                }
-            }
-        }
-        let mut writer = baggage::Writer::new(arena);
-        if forms.baggage {
-            self.for_each(|name, value| writer.pair(name, value));
-        }
-        writer.encoded(self.foreign);
-        if !arena.is_empty() {
-            insert(BAGGAGE, arena);
-        }
-        Ok(())
-    }
-}
-
-/// Gives an empty arena room for a usual request's values. Its block is used again once the requests
-/// that were cut from it are gone.
-#[inline]
-pub fn make_room(arena: &mut BytesMut) {
-    if arena.capacity() < 512 && !arena.try_reclaim(512) {
-        *arena = BytesMut::with_capacity(8_192);
-    }
-}
-
-/// Whether a header carries this value unchanged.
-fn is_plain(value: &str) -> bool {
-    value.bytes().all(|byte| (b' '..=b'~').contains(&byte)) && value.trim_ascii().len() == value.len()
 }

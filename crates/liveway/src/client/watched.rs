@@ -1,0 +1,121 @@
+//! A response body, under the call's deadline and watched for how it ends.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use http::HeaderMap;
+use http_body::Frame;
+use liveway_policy::service::Answer;
+
+use super::answer::implied_code;
+use super::attempt::Attempt;
+use crate::body::{Polled, pass_hints};
+use crate::clock::{Alarm, Clock, NEVER, Nanos};
+use crate::reply::{grpc_fields, grpc_status};
+use crate::telemetry::{Outcome, Timer};
+use crate::{Body, CallError, CallErrorKind, Reason};
+
+pub(super) struct Watched {
+    pub(super) inner: Body,
+    /// Kept for its place in flight, and for an outcome that the trailers decide.
+    pub(super) attempt: Option<Attempt>,
+    pub(super) timer: Option<Timer>,
+    /// Whether a gRPC status is still to come.
+    pub(super) undecided: bool,
+    pub(super) limits: Limits,
+}
+
+pub(super) struct Limits {
+    clock: Clock,
+    deadline: Nanos,
+    own_deadline: bool,
+    idle: Nanos,
+    alarm: Alarm,
+    /// When the frame that is being waited for is too late.
+    limit: Option<Nanos>,
+    frames: u8,
+}
+
+impl Limits {
+    pub(super) fn new(clock: Clock, deadline: Nanos, own_deadline: bool, idle: Nanos) -> Self {
+        Self { clock, deadline, own_deadline, idle, alarm: Alarm::default(), limit: None, frames: 0 }
+    }
+
+    fn poll_passed(&mut self, cx: &mut Context<'_>) -> bool {
+        let idle_until = || if self.idle == NEVER { NEVER } else { self.clock.now() + self.idle };
+        let limit = *self.limit.get_or_insert_with(|| self.deadline.min(idle_until()));
+        self.alarm.poll(limit, self.clock, cx).is_ready()
+    }
+
+    /// A body that is never waited for must end at the deadline too.
+    fn passed_unnoticed(&mut self) -> bool {
+        (self.limit, self.frames) = (None, self.frames.wrapping_add(1));
+        self.frames.is_multiple_of(16) && self.deadline != NEVER && self.clock.now() >= self.deadline
+    }
+}
+
+impl Watched {
+    /// Lets go of everything. If a gRPC status was still to come, `learn` is told how it ended.
+    fn end(&mut self, ok: bool, learn: impl FnOnce(&mut Attempt, Nanos)) -> bool {
+        let (attempt, undecided) = (self.attempt.take(), std::mem::take(&mut self.undecided));
+        if let Some(mut attempt) = attempt.filter(|_| undecided) {
+            learn(&mut attempt, self.limits.clock.now());
+        }
+        self.timer
+            .take()
+            .into_iter()
+            .for_each(|timer| timer.stop(if ok { Outcome::Ok } else { Outcome::Error }));
+        undecided
+    }
+
+    fn time_out(&mut self) -> Result<Frame<Bytes>, CallError> {
+        let Limits { deadline, own_deadline, .. } = self.limits;
+        let reason = Reason::DeadlineExceeded;
+        self.inner = Body::empty();
+        match self.end(false, |attempt, now| attempt.timed_out(own_deadline || now < deadline, now)) {
+            true => Ok(Frame::trailers(grpc_fields(reason.grpc_code(), &reason.into()))),
+            false => Err(CallError::new(CallErrorKind::Timeout, crate::Refusal::from(reason))),
+        }
+    }
+}
+
+impl http_body::Body for Watched {
+    type Data = Bytes;
+    type Error = CallError;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        let this = self.get_mut();
+        let frame = match this.inner.poll(cx) {
+            Poll::Pending if !this.limits.poll_passed(cx) => return Poll::Pending,
+            Poll::Pending => Some(this.time_out()),
+            Poll::Ready(Some(Ok(frame))) if frame.is_data() && !this.inner.is_end_stream() => {
+                Some(if this.limits.passed_unnoticed() { this.time_out() } else { Ok(frame) })
+            }
+            Poll::Ready(Some(Err(error))) => {
+                let (reason, is_reset) = (Reason::Unreachable, error.is_reset());
+                this.inner = Body::empty();
+                let lost = this.end(false, |attempt, now| attempt.failed(&error, now)) && !is_reset;
+                Some(if lost {
+                    Ok(Frame::trailers(grpc_fields(reason.grpc_code(), &reason.into())))
+                } else {
+                    Err(error)
+                })
+            }
+            Poll::Ready(last) => {
+                let none = HeaderMap::new();
+                let fields =
+                    last.as_ref().and_then(|frame| frame.as_ref().ok()?.trailers_ref()).unwrap_or(&none);
+                let code = grpc_status(fields);
+                let answer =
+                    Answer { status: 200, grpc: code.or(Some(implied_code(200))), fields, body: None };
+                this.end(code == Some(0), |attempt, now| attempt.answered(&answer, code.is_none(), now));
+                this.inner = Body::empty();
+                last
+            }
+        };
+        Poll::Ready(frame)
+    }
+
+    pass_hints!(inner);
+}
