@@ -1,1 +1,19 @@
-//! x
+//! The programs are in `examples/`. This library has the manual's Rust compiled as doctests.
+
+macro_rules! pages {
+    ($($module:ident: $path:literal,)*) => {$(
+        #[cfg(doctest)]
+        #[doc = include_str!(concat!("../../../", $path))]
+        mod $module {}
+    )*};
+}
+
+pages! {
+    readme: "README.md",
+    operating: "docs/operating.md",
+    propagation: "docs/propagation.md",
+    units: "docs/units.md",
+}
+
+#[cfg(feature = "etcd")]
+pages! { fleet: "docs/fleet.md", }

@@ -53,6 +53,15 @@ async fn a_batch_fills_the_early_fields_even_with_no_instances() {
     );
 }
 
+#[test]
+fn it_shows_no_password() {
+    let limit = "rateLimitPolicies: [{realizeType: Redis, slidingWindows: [{}], parameters: {password: sesame, address: 'redis://:sesame@cache'}}]";
+    let question = Question::new("http://svc/", "GET", [], None).unwrap();
+    let text =
+        explain(&Snapshot::of(&load(&[&service(limit)]), "gateway", &at("")), None, &question, 0).to_string();
+    assert!(text.contains("@cache") && !text.contains("sesame"), "{text}");
+}
+
 proptest! {
     #![proptest_config(seeded(24))]
 

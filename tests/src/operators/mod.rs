@@ -1,5 +1,6 @@
 mod commands;
 mod diff;
 mod explain;
+mod manual;
 mod status;
 mod telemetry;

@@ -362,7 +362,13 @@ impl<T: Field> Field for Table<T> {
     }
 
     fn json(&self) -> Json {
-        self.0.iter().map(|(key, value)| (key.to_string(), value.json())).collect()
+        // This is shown by `explain`, `diff` and the status page, and a Redis limit's parameters may hold a password.
+        let shown = |key: &str, value: Json| match value.as_str().and_then(|text| text.rsplit_once('@')) {
+            _ if key == "password" => "(hidden)".into(),
+            Some((_, host)) if key == "address" => format!("(hidden)@{host}").into(),
+            _ => value,
+        };
+        self.0.iter().map(|(key, value)| (key.to_string(), shown(key, value.json()))).collect()
     }
 
     fn is_unset(&self) -> bool {

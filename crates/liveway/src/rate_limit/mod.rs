@@ -37,6 +37,12 @@ impl Limiter {
         {
             return same.clone();
         }
+        if cfg!(not(feature = "redis")) && matches!(limit.algorithm, Algorithm::Redis(_)) {
+            tracing::warn!(
+                limit = &*limit.key,
+                "liveway is built without its `redis` feature, so each process applies this limit alone"
+            );
+        }
         let gauges: Vec<_> =
             limit.windows.iter().map(|&window| Gauge::new(&limit.algorithm, window, now)).collect();
         for (new, old) in gauges.iter().zip(earlier.iter().flat_map(|earlier| &earlier.gauges)) {
