@@ -16,7 +16,7 @@ use crate::request::{Request, header_text};
 use crate::{Location, Text};
 
 /// Conditions and how they combine. With none, everything matches.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Conditions {
     any: bool,
     list: Vec<(Subject, Comparison)>,
@@ -41,6 +41,12 @@ struct Comparison {
     /// Sorted, so that a long list is searched rather than walked.
     values: Vec<Text>,
     patterns: Vec<Arc<Regex>>,
+}
+
+impl PartialEq for Comparison {
+    fn eq(&self, other: &Self) -> bool {
+        self.operator == other.operator && self.values == other.values
+    }
 }
 
 impl Conditions {

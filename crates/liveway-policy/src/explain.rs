@@ -13,7 +13,7 @@ use crate::path::has_dot_segment;
 use crate::pool::{Pool, Usable};
 use crate::request::{Connection, Request, Tls};
 use crate::route::edge::{self, Origin};
-use crate::route::{Call, Narrowing, Scope};
+use crate::route::{Call, Narrowing, Scope, guard};
 use crate::service::{Balancer, Service};
 use crate::snapshot::Snapshot;
 use crate::{Reason, Refusal};
@@ -236,7 +236,11 @@ impl Explorer {
             if group.has_paths && has_dot_segment(request.uri.path()) {
                 return Err(Reason::BadPath.into());
             }
-            own.govern(group, &request, grpc).node.permit(&request, keys)?;
+            let governed = own.govern(group, &request, grpc);
+            governed.node.permit(&request, keys)?;
+            if governed.write {
+                guard(policy, here, governed.node, keys, true)?;
+            }
         }
         let cluster = cluster?;
         let (target, unknown) = (snapshot.target(&cluster), (Service::bare(&cluster), Pool::default()));
@@ -244,7 +248,7 @@ impl Explorer {
             target.map_or((&unknown.0, &unknown.1), |target| (&*target.service, &target.pool));
         let request = Request { caller: Some(&here.name), ..request };
         let governed = service.govern(service.group(""), &request, grpc);
-        let (node, write) = (governed.node, governed.is_write());
+        let (node, write) = (governed.node, governed.write);
         if !node.name.is_empty() {
             self.note(
                 Step::Service,
@@ -281,6 +285,14 @@ impl Explorer {
             return Err(Reason::CircuitOpen.into());
         }
         let set = routed?.set;
+        for fault in
+            node.faults.iter().filter(|fault| fault.error.is_some() && fault.when.matches(&request, keys))
+        {
+            let hits = (fault.chance.min(1.0) * 1e6) as u64;
+            if self.pick(&[1_000_000 - hits, hits]) == 1 {
+                return Err(Reason::FaultInjected.into());
+            }
+        }
         let weightless = pool.weight(&set) == 0 || node.balance.balancer == Balancer::RoundRobin;
         let members = pool
             .members_of(&set)

@@ -28,11 +28,32 @@ pub(crate) fn check(policy: &Policy, instances: &[Arc<Instance>], report: &mut R
         check_lane(policy, instance, report);
     }
     check_units(policy, None, instances, report);
+    check_pinned_cells(policy, instances, report);
     for (service, instances) in
         policy.services.list.iter().filter_map(|service| Some((service, fleet.get(&service.name)?)))
     {
-        if service.nodes.iter().any(|node| node.live.unit_policy == Some(UnitPolicy::Unit)) {
+        let has = |wanted| service.nodes.iter().any(|node| node.live.unit_policy == wanted);
+        let is_sent_home = has(None)
+            && is_behind_cross_region_domain(policy, service)
+            && !staffed(policy, instances).is_empty();
+        if is_sent_home {
+            report.java(
+                &service.at,
+                "with no `unitPolicy`, JoyLive's gateway keeps users in its own unit",
+                "set `unitPolicy` to UNIT",
+            );
+        }
+        if is_sent_home || has(Some(UnitPolicy::Unit)) {
             check_units(policy, Some(service), instances, report);
+        }
+        if has(Some(UnitPolicy::Center)) {
+            check_centre(policy, service, instances, report);
+        }
+        if policy.lanes.default_space().is_some_and(|space| space.default_lane.is_empty())
+            && instances.iter().all(|one| !one.location.lane.is_empty())
+        {
+            let message = "there is no default lane and every listed instance has a lane, so untagged calls are refused";
+            report.warn("no-instance", &service.at, message, "set `defaultLane` on one lane");
         }
         for (_, at) in service
             .destinations
@@ -118,25 +139,73 @@ fn check_lane(policy: &Policy, instance: &Instance, report: &mut Report) {
     }
 }
 
+/// The units that have one of `instances`.
+fn staffed(policy: &Policy, instances: &[Arc<Instance>]) -> HashSet<usize> {
+    let unit = |instance: &Arc<Instance>| {
+        if let Standing::In { unit, .. } = policy.spaces.standing(&instance.location) {
+            Some(unit)
+        } else {
+            None
+        }
+    };
+    instances.iter().filter_map(unit).collect()
+}
+
+fn is_behind_cross_region_domain(policy: &Policy, service: &Service) -> bool {
+    let spaces = &policy.spaces;
+    let mut domains =
+        [&service.name].into_iter().chain(&service.aliases).filter_map(|host| spaces.domain(host));
+    domains.any(|domain| {
+        domain.declared.iter().any(|(path, value)| {
+            domain.entry_at(&spaces.list[domain.space], path, value.as_deref()).sends_home()
+        })
+    })
+}
+
+fn check_centre(policy: &Policy, service: &Service, instances: &[Arc<Instance>], report: &mut Report) {
+    let (mut centres, staffed) =
+        (policy.spaces.list.iter().filter_map(|space| space.centre).peekable(), staffed(policy, instances));
+    if centres.peek().is_some() && !centres.any(|centre| staffed.contains(&centre)) {
+        report.warn(
+            "no-instance",
+            &service.at,
+            "calls go to the CENTER, which has no listed instance of this service",
+            "list one",
+        );
+    }
+}
+
+/// A pin holds even when its cell is empty.
+fn check_pinned_cells(policy: &Policy, instances: &[Arc<Instance>], report: &mut Report) {
+    let spaces = &policy.spaces;
+    let places: HashSet<_> = instances.iter().map(|instance| spaces.standing(&instance.location)).collect();
+    for route in spaces.list.iter().flat_map(|space| &space.rules).flat_map(|rule| &rule.routes) {
+        let is_staffed =
+            |cell: &usize| places.contains(&Standing::In { unit: route.unit, cell: Some(*cell) });
+        let mut pinned = route.open_cells(spaces, false).filter(|cell| !cell.pins.is_empty());
+        if let Some(empty) = pinned.find(|cell| !is_staffed(&cell.cell))
+            && spaces.units[route.unit].cells.iter().any(is_staffed)
+        {
+            let message = format_args!(
+                "users are pinned to `{}`, which has no listed instance",
+                spaces.cells[empty.cell].code
+            );
+            report.warn("no-instance", &route.written.at, message, "list one, or remove the pins");
+        }
+    }
+}
+
 /// Warns of units that own users and have none of `instances`, in the spaces that have some.
 fn check_units(policy: &Policy, service: Option<&Service>, instances: &[Arc<Instance>], report: &mut Report) {
     let spaces = &policy.spaces;
-    let unit = |instance: &Arc<Instance>| {
-        if let Standing::In { unit, .. } = spaces.standing(&instance.location) { Some(unit) } else { None }
-    };
-    let staffed: HashSet<_> = instances.iter().filter_map(unit).collect();
+    let staffed = staffed(policy, instances);
     let is_used = |space: &&crate::space::Space| space.units.iter().any(|unit| staffed.contains(unit));
     for rule in spaces.list.iter().filter(is_used).flat_map(|space| &space.rules) {
-        let owns = |index: usize| {
-            rule.routes.len() == 1
-                || rule.pin_count(index) > 0
-                || rule.slots.iter().any(|(_, route)| *route == index)
-        };
         for (_, route) in rule
             .routes
             .iter()
             .enumerate()
-            .filter(|(index, route)| !staffed.contains(&route.unit) && owns(*index))
+            .filter(|(index, route)| !staffed.contains(&route.unit) && rule.has_users(*index))
         {
             let (unit, of) = (
                 &spaces.units[route.unit],

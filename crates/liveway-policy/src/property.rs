@@ -36,7 +36,9 @@ impl BodyPath {
             return Err(format!("brackets are nested more than {} deep", limits::BODY_PATH_DEPTH));
         }
         let rooted = if text.starts_with('$') { text.to_owned() } else { format!("$.{text}") };
-        JsonPath::parse(&rooted).map(|path| Self::Json(path.into())).map_err(|error| error.to_string())
+        // The parser panics if the text ends within a `\u` escape. Any valid path stays so with a segment more.
+        let parsed = JsonPath::parse(&format!("{rooted}.padding")).and_then(|_| JsonPath::parse(&rooted));
+        parsed.map(|path| Self::Json(path.into())).map_err(|error| error.to_string())
     }
 
     /// A path such as `user.ids[0]` or `user['first name']`.
@@ -100,4 +102,16 @@ fn steps(text: &str) -> Result<Vec<Step>, String> {
         )
     })?;
     Ok(first.into_iter().chain(rest).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::BodyPath;
+
+    #[test]
+    fn a_json_path_that_is_cut_off_anywhere_in_a_string_is_refused() {
+        let whole = r"$['\'\u00e9\ud83d\ude00']";
+        assert!(BodyPath::json(whole).is_ok());
+        (2..whole.len()).for_each(|end| assert!(BodyPath::json(&whole[..end]).is_err(), "{end}"));
+    }
 }

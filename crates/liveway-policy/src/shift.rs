@@ -1,15 +1,16 @@
 //! The edits that move users from one unit to another.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use serde_json::{Value as Json, json};
 
 use crate::Document;
 use crate::diff::{Diff, Who};
-use crate::document::edit::{Edit, apply};
+use crate::document::edit::{Edit, apply, written_out};
 use crate::format::Field;
-use crate::load::{Policy, load};
-use crate::service::UnitPolicy;
+use crate::load::{Loaded, Policy, load};
+use crate::service::{Node, UnitPolicy};
 use crate::space::{Access, Rule, Unit, UnitRoute};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -19,6 +20,9 @@ pub struct Shift {
     /// Of the slots that `from` owns. Pins move only with 100.
     pub percent: f64,
 }
+
+/// By `space/rule`, a unit's slots and its number of pins, as text that changes when users move.
+pub type Holding = BTreeMap<String, String>;
 
 impl Shift {
     /// The old unit, in each space that has both units.
@@ -41,12 +45,9 @@ impl Shift {
         writable.map(|unit| policy.spaces.list[unit.space].id.to_string()).collect()
     }
 
-    /// What the old unit owns, as text that changes when the move is made.
-    pub fn holding(&self, policy: &Policy) -> String {
-        let held = self
-            .rules(policy)
-            .map(|(rule, route)| format!("{}: {:?} {}", rule.id, owned(rule, route), rule.pin_count(route)));
-        held.collect::<Vec<_>>().join("; ")
+    /// What the old unit owns under each rule.
+    pub fn holding(&self, policy: &Policy) -> Holding {
+        self.rules(policy).map(|(rule, route)| held(policy, rule, route)).collect()
     }
 
     /// The documents with the old unit's access mode set in some spaces, unless it is NONE.
@@ -56,30 +57,40 @@ impl Shift {
         spaces: &[String],
         access: Access,
     ) -> Result<Vec<Document>, String> {
-        let policy = load(documents).map_err(|errors| errors.errors().to_string())?.policy;
-        let is_meant = |policy: &Policy, unit: &Unit| {
-            spaces.iter().any(|id| *id == policy.spaces.list[unit.space].id)
-                && ![Access::None, access].contains(&unit.access)
-        };
-        let edit =
-            |unit: &Unit| Edit { object: unit.at.clone(), field: &["accessMode"], value: access.json() };
-        let edited = apply(
-            documents,
-            &self.sources(&policy).filter(|unit| is_meant(&policy, unit)).map(edit).collect::<Vec<_>>(),
-        );
-        let after = load(&edited)
-            .map_err(|errors| format!("the edited policy would not load: {}", errors.errors()))?
-            .policy;
-        if self.sources(&after).any(|unit| is_meant(&after, unit)) {
-            return Err(format!("the access mode of `{}` cannot be edited where it is written", self.from));
-        }
-        Ok(edited)
+        despite_anchors(documents, |documents| {
+            let policy = loaded(documents)?.policy;
+            let is_meant = |unit: &Unit| {
+                unit.code == self.from
+                    && spaces.iter().any(|id| *id == policy.spaces.list[unit.space].id)
+                    && ![Access::None, access].contains(&unit.access)
+            };
+            let (units, edit) = (&policy.spaces.units, |unit: &Unit| Edit {
+                object: unit.at.clone(),
+                field: &["accessMode"],
+                value: access.json(),
+            });
+            let edited =
+                apply(documents, &Vec::from_iter(units.iter().filter(|unit| is_meant(unit)).map(edit)));
+            let wanted = units.iter().map(|unit| if is_meant(unit) { access } else { unit.access });
+            if reloaded(&edited)?.policy.spaces.units.iter().map(|unit| unit.access).ne(wanted) {
+                return Err(format!(
+                    "the access mode of `{}` cannot be edited where it is written",
+                    self.from
+                ));
+            }
+            Ok(edited)
+        })
     }
 
-    /// The documents with the slots and pins moved. They are loaded again, to prove that only the
-    /// users who were meant to have moved.
-    pub fn moved(&self, documents: &[Document]) -> Result<Vec<Document>, String> {
-        let before = load(documents).map_err(|errors| errors.errors().to_string())?;
+    /// The documents with the slots and pins moved, but for the rules that have changed since the shift
+    /// was `begun`, as a second share must not be taken from those.
+    pub fn moved(&self, documents: &[Document], begun: &Holding) -> Result<Vec<Document>, String> {
+        despite_anchors(documents, |documents| self.checked_move(documents, begun))
+    }
+
+    /// The edited documents are loaded again, to prove that only the users who were meant to have moved.
+    fn checked_move(&self, documents: &[Document], begun: &Holding) -> Result<Vec<Document>, String> {
+        let before = loaded(documents)?;
         let (policy, Self { from, to, .. }) = (&*before.policy, self);
         if from == to || self.sources(policy).next().is_none() {
             let known: Vec<_> = policy.spaces.units.iter().map(|unit| unit.code.as_str()).collect();
@@ -88,9 +99,12 @@ impl Shift {
                 known.join(", ")
             ));
         }
-        let mut edits = Vec::new();
+        let (mut edits, mut part_way) = (Vec::new(), false);
         for (rule, source) in self.rules(policy).filter(|(rule, _)| rule.routes.len() > 1) {
-            if owned(rule, source).is_empty() && rule.pin_count(source) == 0 {
+            let (name, now) = held(policy, rule, source);
+            let has_changed = begun.get(&name).is_some_and(|then| *then != now);
+            part_way |= has_changed;
+            if !rule.has_users(source) || has_changed && self.percent < 100.0 {
                 continue;
             }
             let target = position(policy, rule, to)
@@ -107,19 +121,24 @@ impl Shift {
             edits.extend(self.edits(rule, source, target));
         }
         let edited = apply(documents, &edits);
-        let after = load(&edited)
-            .map_err(|errors| format!("the edited policy would not load: {}", errors.errors()))?;
+        let after = reloaded(&edited)?;
         let moves = Diff::new(&before, &after).moves;
         let is_meant = |moved: &&crate::diff::Move| {
             moved.from.as_deref() == Some(from)
                 && moved.to.as_deref() == Some(to)
                 && moved.who != Who::Anonymous
         };
+        let is_left = |(rule, route): (&Rule, usize)| {
+            self.percent >= 100.0 && rule.routes.len() > 1 && rule.has_users(route)
+        };
         match moves.iter().find(|moved| !is_meant(moved)) {
             Some(other) => {
                 Err(format!("overlapping ranges or prefixes would move others too ({other}): fix them first"))
             }
-            None if moves.is_empty() => Err(format!("`{from}` has no users that can move")),
+            None if self.rules(&after.policy).any(is_left) => {
+                Err(format!("the routes of `{from}` cannot be edited where they are written"))
+            }
+            None if moves.is_empty() && !part_way => Err(format!("`{from}` has no users that can move")),
             None => Ok(edited),
         }
     }
@@ -165,11 +184,24 @@ impl Shift {
     pub fn warnings(&self, policy: &Policy) -> Vec<String> {
         let (from, mut warnings) = (&self.from, Vec::new());
         let nodes = || policy.services.list.iter().flat_map(|service| &service.nodes);
-        if nodes().all(|node| node.live.writes.is_none()) {
+        if !policy.services.mark_writes() {
             warnings.push(
                 "no service marks its writes with `writeProtect`, so no write is stopped or waited for"
                     .to_owned(),
             );
+        }
+        let is_loose = |node: &Node| {
+            node.live.writes.is_some()
+                && !matches!(node.live.unit_policy, Some(UnitPolicy::Unit | UnitPolicy::Center))
+        };
+        for service in policy.services.list.iter().filter(|service| service.nodes.iter().any(is_loose)) {
+            warnings.push(format!("`{}` has writes that are not under UNIT, which `{from}` will accept for users who have moved", service.name));
+        }
+        if policy.spaces.units.iter().any(|unit| unit.code == self.to && unit.access == Access::Read) {
+            warnings.push(format!(
+                "`{}` is READ, so the users who move cannot write until it is opened",
+                self.to
+            ));
         }
         let has_centre_traffic = nodes().any(|node| node.live.unit_policy == Some(UnitPolicy::Center))
             || self.rules(policy).any(|(rule, _)| rule.missing_to_centre);
@@ -188,6 +220,42 @@ impl Shift {
         }
         warnings
     }
+}
+
+fn loaded(documents: &[Document]) -> Result<Loaded, String> {
+    load(documents).map_err(|errors| errors.errors().to_string())
+}
+
+fn reloaded(edited: &[Document]) -> Result<Loaded, String> {
+    loaded(edited).map_err(|errors| format!("the edited policy would not load: {errors}"))
+}
+
+/// Where YAML anchors share a value, it cannot be edited for one unit alone. A unit must be evacuated
+/// all the same, so the edit is then made in the spaces' documents written out in full.
+fn despite_anchors(
+    documents: &[Document],
+    edit: impl Fn(&[Document]) -> Result<Vec<Document>, String>,
+) -> Result<Vec<Document>, String> {
+    edit(documents).or_else(|error| {
+        let policy = loaded(documents)?.policy;
+        let has_space = |name: &str| {
+            policy
+                .spaces
+                .list
+                .iter()
+                .any(|space| space.written.at.file().is_some_and(|file| file.name == name))
+        };
+        let in_full = |document: &Document| {
+            let has_anchors = has_space(document.name()) && document.text().contains('&');
+            has_anchors.then(|| written_out(document)).flatten().unwrap_or_else(|| document.clone())
+        };
+        edit(&Vec::from_iter(documents.iter().map(in_full))).map_err(|_| error)
+    })
+}
+
+fn held(policy: &Policy, rule: &Rule, route: usize) -> (String, String) {
+    let space = &policy.spaces.list[policy.spaces.units[rule.routes[route].unit].space];
+    (format!("{}/{}", space.id, rule.id), format!("{:?} {}", owned(rule, route), rule.pin_count(route)))
 }
 
 fn position(policy: &Policy, rule: &Rule, unit: &str) -> Option<usize> {

@@ -40,10 +40,14 @@ impl Here {
         Self { name: name.into(), location, standing, tagging, space, traffic_rules }
     }
 
-    /// Why a process here would refuse every request, if it would.
+    /// Why a process here would refuse every request or guard none, if it would.
     pub fn fault(&self, policy: &Policy) -> Option<String> {
-        let (spaces, Location { unit, cell, .. }) = (&policy.spaces, &self.location);
+        let (spaces, Location { space, unit, cell, .. }) = (&policy.spaces, &self.location);
         match self.standing {
+            Standing::Spaceless if !space.is_empty() && !spaces.list.is_empty() => {
+                let help = suggest(space, spaces.list.iter().map(|space| space.id.as_str()));
+                Some(format!("this process's live space, `{space}`, is not in the policy ({help})"))
+            }
             Standing::Lost => {
                 let help = suggest(unit, spaces.units.iter().map(|unit| unit.code.as_str()));
                 Some(format!(

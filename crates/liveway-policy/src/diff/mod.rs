@@ -3,10 +3,11 @@
 mod moves;
 mod settings;
 
+use std::collections::HashSet;
 use std::fmt;
 
 pub use self::moves::{Move, Who};
-use crate::load::Loaded;
+use crate::load::{Loaded, Policy};
 
 #[derive(Debug, Default)]
 pub struct Diff {
@@ -18,33 +19,40 @@ pub struct Diff {
 
 impl Diff {
     pub fn new(old: &Loaded, new: &Loaded) -> Self {
-        let moves = moves::between(&old.policy.spaces, &new.policy.spaces);
         let mut warnings = Vec::new();
-        for Move { space, from, to, .. } in &moves {
+        let moves = moves::between(&old.policy.spaces, &new.policy.spaces, &mut warnings);
+        for moved in &moves {
+            if let (Some(from), None, false) = (&moved.from, &moved.to, matches!(moved.who, Who::Unpinned(_)))
+            {
+                warnings.push(format!("users of `{from}` are left with no unit, and will be refused."));
+            }
             // Processes take up a policy one by one, so for a while both policies are in force.
-            let takes_writes = |loaded: &Loaded, unit: &str| {
-                let spaces = &loaded.policy.spaces;
-                spaces
-                    .get(space)
-                    .and_then(|space| spaces.unit(space, unit))
-                    .is_some_and(|unit| spaces.units[unit].access.admits(true))
-            };
-            let warning = match (from, to) {
-                (Some(from), Some(to)) if takes_writes(old, from) && takes_writes(new, to) => format!(
+            let targets = writers(&new.policy, moved, moved.to.as_deref());
+            for from in writers(&old.policy, moved, moved.from.as_deref()) {
+                warnings.extend(targets.iter().filter(|to| **to != from).map(|to| format!(
                     "users move from `{from}` to `{to}` while both accept writes: until every process has this policy, \
                      both may write for one user. Use `liveway shift`."
-                ),
-                (Some(from), None) => {
-                    format!("users of `{from}` are left with no unit, and will be refused.")
-                }
-                _ => continue,
-            };
-            if !warnings.contains(&warning) {
-                warnings.push(warning);
+                )));
             }
         }
+        let mut said = HashSet::new();
+        warnings.retain(|warning| said.insert(warning.clone()));
         Self { moves, changes: settings::between(old, new), warnings }
     }
+}
+
+/// The units on one side of a move that accept writes. `READ` stops none where none is marked.
+fn writers<'a>(policy: &'a Policy, moved: &Move, code: Option<&str>) -> Vec<&'a str> {
+    let (spaces, services) = (&policy.spaces, &policy.services);
+    let units =
+        spaces.get(&moved.space).into_iter().flat_map(|space| &space.units).map(|&unit| &spaces.units[unit]);
+    let meant =
+        units.filter(|unit| code.map_or(matches!(moved.who, Who::Unpinned(_)), |code| unit.code == code));
+    let is_unmarked = || !services.list.is_empty() && !services.mark_writes();
+    meant
+        .filter(|unit| unit.access.admits(true) || unit.access.admits(false) && is_unmarked())
+        .map(|unit| unit.code.as_str())
+        .collect()
 }
 
 impl fmt::Display for Diff {

@@ -146,17 +146,56 @@ fn compare<'a>(old: &Side<'a>, new: &Side<'a>) -> Vec<(Who, Option<&'a Text>, Op
     moves
 }
 
-/// The moves under each rule that both sides have.
-pub(super) fn between(old: &Spaces, new: &Spaces) -> Vec<Move> {
+/// The moves under each rule that both sides have, and between the two rules of a path that changes its
+/// rule. `warnings` is told of what may move users and cannot be counted.
+pub(super) fn between(old: &Spaces, new: &Spaces, warnings: &mut Vec<String>) -> Vec<Move> {
+    let rules = old.list.iter().flat_map(|space| space.rules.iter().map(move |rule| (&space.id, rule)));
+    let mut pairs: Vec<_> =
+        rules.filter_map(|(space, rule)| Some((space, rule, new.get(space)?.rule(&rule.id)?))).collect();
+    for (before, after) in old.domains.iter().filter_map(|domain| Some((domain, new.domain(&domain.host)?))) {
+        for (path, value) in before.declared.iter().chain(&after.declared) {
+            let [from, to] = [(old, before), (new, after)]
+                .map(|(spaces, domain)| domain.entry_at(&spaces.list[domain.space], path, value.as_deref()));
+            if let Some((rule, next)) = from.rule.zip(to.rule)
+                && !pairs
+                    .iter()
+                    .any(|pair| (pair.0, &pair.1.id, &pair.2.id) == (&from.space.id, &rule.id, &next.id))
+            {
+                pairs.push((&from.space.id, rule, next));
+            }
+            if from
+                .source
+                .zip(to.source)
+                .map_or(from.source.or(to.source).is_some(), |(a, b)| !a.agrees_with(b))
+            {
+                warnings.push(format!(
+                    "on `{}{path}` the user is found in another way, so any user may change unit.",
+                    before.host
+                ));
+            }
+        }
+    }
     let mut moves = Vec::new();
-    for (space, before) in old.list.iter().flat_map(|space| space.rules.iter().map(move |rule| (space, rule)))
-    {
-        let Some(after) = new.get(&space.id).and_then(|space| space.rule(&before.id)) else { continue };
+    for (space, before, after) in pairs {
+        if after.has_unknown_function()
+            && after.routes.len() > 1
+            && after.function_name != before.function_name
+        {
+            warnings.push(format!(
+                "the unit function `{}` is unknown. Where it is not registered, users are refused; the shares take it to be unrelated to the old one.",
+                after.function_name
+            ));
+        }
+        let rule = if before.id == after.id {
+            before.id.clone()
+        } else {
+            format!("{}` -> `{}", before.id, after.id).into()
+        };
         let found = compare(&Side { spaces: old, rule: before }, &Side { spaces: new, rule: after });
         let moved = found.into_iter().filter(|(_, from, to)| from != to);
         moves.extend(moved.map(|(who, from, to)| Move {
-            space: space.id.clone(),
-            rule: before.id.clone(),
+            space: space.clone(),
+            rule: rule.clone(),
             who,
             from: from.cloned(),
             to: to.cloned(),

@@ -38,16 +38,13 @@ pub(super) fn between(old: &Loaded, new: &Loaded) -> Vec<String> {
     changes
 }
 
-/// The settings of the node with this name or else of its nearest parent.
+/// The settings for the requests of the node with this name.
 fn effective(service: Option<&Service>, name: &str) -> Json {
-    let names = std::iter::successors(Some(name), |name| Some(name.rsplit_once(' ')?.0));
-    let node = service.and_then(|service| {
-        names
-            .into_iter()
-            .find_map(|name| service.nodes.iter().find(|node| node.name == name))
-            .or(service.nodes.first())
-    });
-    node.into_iter().flat_map(|node| node.effective()).map(|(name, value, _)| (name, value)).collect()
+    service
+        .into_iter()
+        .flat_map(|service| service.node_for(name).effective())
+        .map(|(name, value, _)| (name, value))
+        .collect()
 }
 
 fn parts(loaded: &Loaded) -> BTreeMap<String, Json> {
@@ -79,7 +76,9 @@ fn parts(loaded: &Loaded) -> BTreeMap<String, Json> {
         forwarding.products.iter().map(|product| (format!("product `{}`", product.name), product.body())),
     );
     parts.extend(services.list.iter().map(|service| {
-        (format!("service `{}`", service.name), json!({ "serviceType": service.kind.json() }))
+        let aliases = Vec::from_iter(service.aliases.iter().map(|alias| alias.as_str()));
+        let about = json!({ "serviceType": service.kind.json(), "aliases": aliases, "defaultGroup": service.groups[0].name.as_str() });
+        (format!("service `{}`", service.name), about)
     }));
     parts.extend(
         loaded
@@ -127,16 +126,23 @@ fn compare(place: &str, old: &Json, new: &Json, changes: &mut Vec<String>) {
             }
         }
         (Json::Array(old), Json::Array(new)) => {
-            let before = changes.len();
-            if let (Some(old), Some(new)) = (named(old), named(new)) {
+            let (names, lists) = (named(old).zip(named(new)), [old, new]);
+            let [old, new] = match &names {
+                Some((old, new)) => [old, new].map(|named| Vec::from_iter(named.keys().cloned())),
+                None => lists.map(|list| list.iter().map(Json::to_string).collect()),
+            };
+            let [before, after] = [&old, &new].map(BTreeSet::from_iter);
+            if let Some((old, new)) = names {
                 compare(place, &old.into(), &new.into(), changes);
             } else {
-                let [old, new] =
-                    [old, new].map(|list| list.iter().map(Json::to_string).collect::<BTreeSet<_>>());
-                changes.extend(old.difference(&new).map(|item| format!("{place}: removed {item}")));
-                changes.extend(new.difference(&old).map(|item| format!("{place}: added {item}")));
+                changes.extend(before.difference(&after).map(|item| format!("{place}: removed {item}")));
+                changes.extend(after.difference(&before).map(|item| format!("{place}: added {item}")));
             }
-            if changes.len() == before {
+            if old
+                .iter()
+                .filter(|item| after.contains(item))
+                .ne(new.iter().filter(|item| before.contains(item)))
+            {
                 changes.push(format!("{place}: the order changes"));
             }
         }

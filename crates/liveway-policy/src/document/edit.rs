@@ -32,9 +32,29 @@ pub(crate) fn apply(documents: &[Document], edits: &[Edit]) -> Vec<Document> {
     documents.iter().map(|document| edit(document).unwrap_or_else(|| document.clone())).collect()
 }
 
+/// The document as JSON, in which no value is shared by an anchor. Its comments are lost.
+pub(crate) fn written_out(document: &Document) -> Option<Document> {
+    fn json(node: &Node) -> Json {
+        match &node.value {
+            Value::Null => Json::Null,
+            Value::Scalar(text) => {
+                let number = text.parse::<i64>().ok().filter(|number| number.to_string() == *text);
+                number.map_or_else(|| text.as_str().into(), Json::from)
+            }
+            Value::List(items) => items.iter().map(json).collect(),
+            Value::Object(entries) => {
+                entries.iter().map(|entry| (entry.key.as_str(), json(&entry.node))).collect()
+            }
+        }
+    }
+    let (_, roots) = document.parse(&mut Report::default())?;
+    Some(Document::new(document.name(), format!("{:#}\n", roots.iter().map(json).collect::<Json>())))
+}
+
 /// `document`, whose decoded form is `text`, with some stretches replaced.
 pub(crate) fn replace(document: &Document, text: &str, mut splices: Vec<(Range<usize>, String)>) -> Document {
     splices.sort_by_key(|(span, _)| (span.start, span.end));
+    splices.dedup();
     let (mut edited, mut done) = (String::new(), 0);
     for (span, new) in splices {
         if let Some(kept) = text.get(done..span.start) {

@@ -58,22 +58,21 @@ impl Document {
     pub(crate) fn parse(&self, report: &mut Report) -> Option<(Arc<File>, Vec<Node>)> {
         let file = decode::decode(self, report)?;
         let start = file.text.trim_start();
-        if start.is_empty() {
-            report.error(
-                "empty-file",
-                &file.place(0..0),
-                "the file is empty",
-                "write `[]` for a file that holds nothing",
-            );
-            return None;
-        }
         let named_json = self.name.ends_with(".json") || self.name.ends_with(".data");
         let parsed = match start.starts_with(['{', '[', '/']) {
+            _ if start.is_empty() => Ok(Vec::new()),
             true if named_json => json::parse(&file.text),
             true => json::parse(&file.text).or_else(|_| yaml::parse(&file.text)),
             false => yaml::parse(&file.text),
         };
         match parsed {
+            // A file that is being written often has its first comment and nothing else.
+            Ok(roots) if roots.iter().all(|root| matches!(root.value, Value::Null)) => {
+                let (message, help) =
+                    ("the file is empty, or has only comments", "write `[]` for a file that holds nothing");
+                report.error("empty-file", &file.place(0..0), message, help);
+                None
+            }
             Ok(roots) => Some((file, roots)),
             Err(fault) => {
                 report.error(fault.code, &file.place(fault.offset..fault.offset), fault.message, fault.help);

@@ -65,6 +65,13 @@ impl<'a> Reader<'a> {
         } else if self.values > limits::VALUES {
             return Err(Fault::too_many(span.start as usize));
         }
+        // The event of a collection in brackets starts at its anchor.
+        let bracket = span.end.saturating_sub(1);
+        if let (Event::SequenceStart(1.., _), Some(b'[')) | (Event::MappingStart(1.., _), Some(b'{')) =
+            (&event, self.text.as_bytes().get(bracket as usize))
+        {
+            span.start = bracket;
+        }
         let (value, anchor) = match event {
             Event::Alias(anchor) => {
                 let node = self

@@ -71,6 +71,14 @@ impl Contents {
             }
             _ if has(&["spec"]) => {
                 let Some(envelope) = space::Envelope::read(node, reader) else { return };
+                if node.get("spec").is_some_and(|spec| matches!(spec.value, Value::Null)) {
+                    reader.report.error(
+                        "missing-field",
+                        &envelope.at,
+                        "`spec` is empty",
+                        "put the live space there",
+                    );
+                }
                 self.spaces.extend(envelope.spec.0.map(|spec| spec.value));
             }
             _ if has(&["units", "unitRules"]) => {

@@ -48,6 +48,16 @@ fn plain(spelling: &str) -> &str {
     spelling.strip_prefix('~').unwrap_or(spelling)
 }
 
+/// Whether JoyLive reads `text` as `word`. It minds `_` and `-`, and the case of a few words.
+fn is_javas(word: &str, text: &str) -> bool {
+    match word {
+        "CROSS_REGION_LIVE" => text == word || text == "CrossRegionLive",
+        "ONE_REGION_LIVE" => text == word || text == "OneRegionLive",
+        "CENTER" | "REJECT" => text == word,
+        _ => text.eq_ignore_ascii_case(word),
+    }
+}
+
 pub(crate) struct Reader<'a> {
     pub(crate) file: Arc<File>,
     pub(crate) report: &'a mut Report,
@@ -170,6 +180,12 @@ impl<'a> Reader<'a> {
                     &at,
                     format_args!("JoyLive does not know `{text}`"),
                     "only Liveway services will apply it",
+                );
+            } else if !is_javas(word, &text) {
+                self.report.java(
+                    &at,
+                    format_args!("JoyLive may not know `{text}`"),
+                    format_args!("write `{word}`"),
                 );
             }
             return Some(index);

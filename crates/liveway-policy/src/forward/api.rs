@@ -38,6 +38,14 @@ impl Product {
         }
         let mut compiler =
             Compiler { report: Report::default(), patterns: Default::default(), options: Default::default() };
+        if advanced.is_empty() {
+            compiler.report.error(
+                "no-default",
+                &at,
+                "`forward_rules` is missing or empty",
+                "end it with a `default_t()` rule",
+            );
+        }
         let names = advanced.iter().map(|rule| (&rule.name, LENGTHS[0]));
         let descriptions =
             advanced.iter().map(|rule| &rule.description).chain(basic.iter().map(|rule| &rule.description));
@@ -83,7 +91,8 @@ impl Product {
                 json!({ "Version": conf.version.text(), "BasicRule": basic, "ProductRule": advanced })
             }
         };
-        let alone = file.text.get(..at.span().start)?.trim().is_empty();
+        let is_comment = |line: &str| line.trim().is_empty() || line.trim_start().starts_with(['#', '/']);
+        let alone = file.text.get(..at.span().start)?.lines().all(is_comment);
         let mut text = if alone { format!("{stored:#}") } else { stored.to_string() };
         if file.text.get(at.span())?.ends_with('\n') {
             text.push('\n');

@@ -15,6 +15,8 @@ use crate::{Map, Text};
 
 /// Ratios are held in millionths.
 const WHOLE: u64 = 1_000_000;
+/// How many rules of a list are compared with one another, to find those that never match.
+const COMPARED_RULES: usize = 256;
 
 #[derive(Debug, Default)]
 pub struct Lanes {
@@ -146,6 +148,19 @@ impl LaneSpace {
         };
         for (lane, conditions, relation) in matches {
             self.check_lane(lane, &lane.at, sergo, &mut compiler.report);
+            let keys = conditions
+                .iter()
+                .filter(|one| one.kind.text().eq_ignore_ascii_case("header"))
+                .filter_map(|one| one.key.given());
+            for key in keys.filter(|key| key.to_ascii_lowercase().starts_with("x-lane-")) {
+                let message = format_args!("an edge removes `{}` before it is read", key.value);
+                compiler.report.warn(
+                    "never-matches",
+                    &key.at,
+                    message,
+                    "have clients send a header of another name",
+                );
+            }
             self.rules.push(Rule {
                 id: rule.id.text().into(),
                 lane: lane.value.clone(),
@@ -171,17 +186,20 @@ impl LaneSpace {
     }
 
     fn warn_if_unreachable(&self, listed: &[usize], report: &mut Report) {
-        let mut taken = 0;
-        for rule in listed.iter().map(|&rule| &self.rules[rule]) {
-            if taken >= WHOLE {
+        let rules = listed.iter().take(COMPARED_RULES).map(|&rule| &self.rules[rule]);
+        for (position, rule) in rules.clone().enumerate() {
+            let covering = rules
+                .clone()
+                .take(position)
+                .filter(|earlier| earlier.when.is_empty() || earlier.when == rule.when);
+            if covering.map(|earlier| earlier.ratio).sum::<u64>() >= WHOLE {
                 report.warn(
                     "never-matches",
                     &rule.at,
-                    "earlier rules with no conditions take every request",
+                    "earlier rules take every request that this one matches",
                     "move this rule up",
                 );
             }
-            taken += if rule.when.is_empty() { rule.ratio } else { 0 };
         }
     }
 }

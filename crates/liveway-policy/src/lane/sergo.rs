@@ -99,6 +99,15 @@ impl Traffic {
                 );
                 continue;
             };
+            if kind == MatchKind::Path && (value.contains('?') || !value.starts_with('/')) {
+                let message = format_args!("no request has the path `{value}`");
+                report.warn(
+                    "never-matches",
+                    entry.value.at(&entry.at),
+                    message,
+                    "start it with `/`, and leave out the query",
+                );
+            }
             matches.push(match kind {
                 MatchKind::Path => (None, path::normal(value).into()),
                 MatchKind::Header => (

@@ -66,6 +66,9 @@ fn guard_cell(
         Some(pinned) => Err(Refusal::from(Reason::WrongCell)
             .because(format_args!("The cell `{}` serves this request.", spaces.cells[pinned.cell].code))),
         None if route.open_cells(spaces, write).any(|open| Some(open.cell) == cell) => Ok(()),
+        None if cell.is_none() => {
+            Err(Refusal::from(Reason::CellClosed).because("This process's location names no cell."))
+        }
         None => Err(Reason::CellClosed.into()),
     }
 }

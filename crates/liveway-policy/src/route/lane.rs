@@ -45,8 +45,10 @@ impl Call<'_> {
             &set & &instances
         };
         let declared = space.and_then(|space| space.lane(lane));
-        let is_defined =
-            declared.is_some() || space.is_none() || pool.labels.iter().any(|label| label == lane);
+        let is_defined = declared.is_some()
+            || space.is_none()
+            || pool.labels.iter().any(|label| label == lane)
+            || lanes.sergo.names(lane);
         let own = if is_defined { serving(lane) } else { Set::default() };
         if usable.standing(&own) > 0 || space.is_none() && !id.is_empty() && !lanes.spaces.is_empty() {
             return (own, false);

@@ -53,7 +53,8 @@ impl<'a> Call<'a> {
         if !unit.access.admits(self.write) {
             return Err(unavailable(&self.policy.spaces, route.unit));
         }
-        Ok((&set & pool.units.get(route.unit), Some(route)))
+        // Only its open cells count, or a lane that is left in a closed one would not fall back.
+        Ok((self.open_part(&set, route, pool), Some(route)))
     }
 
     /// The one unit that UNIT or CENTER allows.
@@ -174,12 +175,7 @@ pub(super) fn owner<'r>(rule: &'r Rule, user: &str) -> Result<(&'r UnitRoute, Ow
 }
 
 fn centre<'r>(space: &Space, rule: &'r Rule) -> Result<&'r UnitRoute, Refusal> {
-    let route = match (space.centre, &rule.routes[..]) {
-        (Some(centre), _) => rule.route(centre),
-        (None, [only]) => Some(only),
-        (None, _) => None,
-    };
-    route.ok_or_else(|| {
+    space.centre_route(rule).ok_or_else(|| {
         Refusal::from(Reason::NoUnit).because(format_args!("The rule `{}` has no centre unit.", rule.id))
     })
 }

@@ -103,7 +103,9 @@ impl Breaker {
                 force_open: breaker.force_open.is_true(),
                 outlier_share: percent(&breaker.outlier_percent) / 100.0,
                 failure: FailureTest::compile(listed, report),
-                degrade: degrade.map(|degrade| Degrade::compile(degrade, report)),
+                degrade: degrade
+                    .filter(|_| level != Level::Instance)
+                    .map(|degrade| Degrade::compile(degrade, report)),
             }
         };
         breakers.iter().zip(scope.keys(breakers.iter().map(|breaker| &breaker.name))).map(compile).collect()

@@ -95,6 +95,17 @@ pub(super) fn compile(
         }
         service.groups.push(compiled);
     }
+    if service.nodes.iter().all(|node| node.live.writes.is_none())
+        && let Some(at) = service.nodes.iter().find_map(|node| node.live.undecided.as_ref())
+    {
+        compiler.report.warn(
+            "no-effect",
+            at,
+            "these methods are not marked as writes, so READ does not stop them",
+            "set `writeProtect`",
+        );
+    }
+    super::limit::warn_if_ids_clash(&service.nodes, &mut compiler.report);
     service
 }
 

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::cluster::{millis, seconds};
-use super::node::Scope;
+use super::node::{Node, Scope};
 use super::routing::implementation;
 use crate::Text;
 use crate::condition::Conditions;
-use crate::diagnostic::{Report, suggest};
+use crate::diagnostic::{Place, Report, suggest};
 use crate::format::resilience as written;
 use crate::format::{Opt, Table};
 use crate::load::Compiler;
@@ -21,6 +21,7 @@ pub struct RateLimit {
     pub windows: Vec<Window>,
     pub max_wait: Duration,
     pub when: Conditions,
+    pub at: Place,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,11 +71,40 @@ pub struct ConcurrencyLimit {
     pub limit: u32,
     pub max_wait: Duration,
     pub when: Conditions,
+    pub at: Place,
 }
 
 /// An `id` replaces the key on the node that declares the limit; heirs do not keep it.
 fn key(own: Arc<str>, id: &Opt<Text>, declared_here: bool) -> Arc<str> {
     id.given().filter(|_| declared_here).map_or(own, |id| format!("id {}", id.value).into())
+}
+
+/// Limits with one `id` have one counter, which is made for the first of them.
+pub(super) fn warn_if_ids_clash(nodes: &[Node], report: &mut Report) {
+    fn check<'a, T: PartialEq + Copy>(
+        limits: impl Iterator<Item = (&'a str, T, &'a Place)>,
+        report: &mut Report,
+    ) {
+        let mut firsts = crate::Map::default();
+        for (key, size, at) in limits.filter(|(key, ..)| key.starts_with("id ")) {
+            let (first, first_at) = *firsts.entry(key).or_insert((size, at));
+            if first != size {
+                let message = format_args!("the limit at {first_at} has this `id` too, and applies instead");
+                report.warn("duplicate", at, message, "make the two equal, or give each its own `id`");
+            }
+        }
+    }
+    check(
+        nodes
+            .iter()
+            .flat_map(|node| &node.rate_limits)
+            .map(|one| (&*one.key, (&one.algorithm, &one.windows), &one.at)),
+        report,
+    );
+    check(
+        nodes.iter().flat_map(|node| &node.concurrency_limits).map(|one| (&*one.key, one.limit, &one.at)),
+        report,
+    );
 }
 
 impl RateLimit {
@@ -105,6 +135,7 @@ impl RateLimit {
                 windows,
                 max_wait: millis(&limit.max_wait).unwrap_or_default(),
                 when,
+                at: limit.at.clone(),
             })
         };
         limits.iter().zip(scope.keys(limits.iter().map(|limit| &limit.name))).filter_map(compile).collect()
@@ -247,6 +278,7 @@ impl ConcurrencyLimit {
                 limit: most as u32,
                 max_wait: millis(&limit.max_wait).unwrap_or_default(),
                 when,
+                at: limit.at.clone(),
             })
         };
         limits.iter().zip(scope.keys(limits.iter().map(|limit| &limit.name))).filter_map(compile).collect()

@@ -20,10 +20,12 @@ use crate::condition::Conditions;
 use crate::diagnostic::Place;
 use crate::format::service::ServiceType;
 use crate::load::{Compiler, Policy};
-use crate::path::PathTrie;
+use crate::path::{PathTrie, normal};
 use crate::request::{Request, host_key};
 use crate::space::warn_replaces;
 use crate::{Map, Text};
+
+const VERBS: [&str; 9] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE", "CONNECT"];
 
 #[derive(Debug)]
 pub struct Service {
@@ -61,12 +63,7 @@ pub struct Governed<'s, 'r> {
     pub node: &'s Node,
     /// The RPC method or else the HTTP verb.
     pub method: &'r str,
-}
-
-impl Governed<'_, '_> {
-    pub fn is_write(&self) -> bool {
-        self.node.live.writes.as_ref().is_some_and(|writes| writes.allows(self.method))
-    }
+    pub write: bool,
 }
 
 impl Service {
@@ -102,22 +99,55 @@ impl Service {
     }
 
     /// An RPC service is matched by its URL whatever the content type, since servers such as tonic
-    /// do not look at that either.
+    /// do not look at that either. To an HTTP service, any client can send gRPC's content type: that
+    /// must not pass a request off as another verb's, or as no write.
     pub fn govern<'s, 'r>(&'s self, group: &Group, request: &Request<'r>, grpc: bool) -> Governed<'s, 'r> {
         let (path, verb) = (request.uri.path(), request.method.as_str());
         let dotted = self.kind != ServiceType::Http;
-        let rpc = (dotted || grpc).then(|| path.trim_matches('/').rsplit_once('/')).flatten();
+        let is_rpc = |(service, method): &(&str, &str)| {
+            dotted || verb == "POST" && !service.contains('/') && !VERBS.contains(&&*normal(method))
+        };
+        let rpc = (dotted || grpc).then(|| path.trim_matches('/').rsplit_once('/').filter(is_rpc)).flatten();
         let (path, method) = match (self.kind, rpc) {
             (_, None) => (path, verb),
             (ServiceType::Http, Some((_, method))) => (path, method),
             (ServiceType::RpcApp, Some(rpc)) => rpc,
             (ServiceType::RpcInterface, Some((_, method))) => ("/", method),
         };
-        let node = group.paths.find(path, dotted).map_or(group.node, |path| {
-            let named = |name: &str| path.methods.iter().find(|(own, _)| own == name);
-            named(method).or_else(|| named(verb)).map_or(path.node, |(_, node)| *node)
-        });
-        Governed { node: &self.nodes[node], method }
+        let node = &self.nodes[group.node_of(path, dotted, [method, verb])];
+        let may_be_http = || !dotted && rpc.is_some_and(|(service, _)| !service.contains('.'));
+        let write = node
+            .live
+            .writes
+            .as_ref()
+            .is_some_and(|writes| writes.allows(&normal(method)) || may_be_http() && writes.allows(verb));
+        Governed { node, method, write }
+    }
+
+    /// The node that governs the requests for which a node with this name, here or in another version
+    /// of the service, was declared.
+    pub(crate) fn node_for(&self, name: &str) -> &Node {
+        self.nodes.iter().find(|node| node.name == name).unwrap_or_else(|| {
+            let mut words = name.split(' ');
+            let [group, path, method] = std::array::from_fn(|_| words.next().unwrap_or_default());
+            let (group, dotted) = (self.group(group), self.kind != ServiceType::Http);
+            &self.nodes[if path.is_empty() {
+                group.node
+            } else {
+                group.node_of(path.trim_start_matches('='), dotted, [method, ""])
+            }]
+        })
+    }
+}
+
+impl Group {
+    /// The node of the first of `methods` that the path declares, or else the path's or its own.
+    #[inline]
+    fn node_of(&self, path: &str, dotted: bool, methods: [&str; 2]) -> usize {
+        self.paths.find(path, dotted).map_or(self.node, |path| {
+            let named = |name: &str| path.methods.iter().find(|(own, _)| *own == normal(name));
+            methods.into_iter().find_map(named).map_or(path.node, |(_, node)| *node)
+        })
     }
 }
 
@@ -166,6 +196,11 @@ impl Services {
     /// By name or alias, in any case.
     pub fn get(&self, name: &str) -> Option<&Arc<Service>> {
         self.names.get(&*host_key(name)).map(|&index| &self.list[index])
+    }
+
+    /// Whether any has `writeProtect`.
+    pub(crate) fn mark_writes(&self) -> bool {
+        self.list.iter().flat_map(|service| &service.nodes).any(|node| node.live.writes.is_some())
     }
 
     /// The `RPC_INTERFACE` service that a request's path names.

@@ -11,6 +11,7 @@ use crate::format::{Opt, Table};
 use crate::lane::warn_if_out_of_order;
 use crate::load::Compiler;
 use crate::property::BodyPath;
+use crate::space::Space;
 use crate::{Map, Text};
 
 #[derive(Debug, Default)]
@@ -18,6 +19,8 @@ pub struct Live {
     pub unit_policy: Option<UnitPolicy>,
     /// The methods that are writes.
     pub writes: Option<Methods>,
+    /// The policy, if it lists methods and does not say whether they are protected.
+    pub(super) undecided: Option<Place>,
     /// Where the user is in the request body.
     pub expression: Option<BodyPath>,
     /// Whether the caller's cell counts for nothing.
@@ -60,14 +63,26 @@ impl Thresholds {
 impl Live {
     pub(super) fn compile(live: &written::LivePolicy, scope: &Scope<'_>, report: &mut Report) -> Self {
         let spaces = &scope.policy.spaces;
-        let centreless = !spaces.list.is_empty()
-            && spaces
-                .list
-                .iter()
-                .all(|space| space.centre.is_none() && space.rules.iter().all(|rule| rule.routes.len() != 1));
-        if live.unit_policy.get() == Some(UnitPolicy::Center) && centreless {
-            let message = "calls go to the CENTER, but there is no centre unit";
-            report.warn("no-centre", live.unit_policy.at(&live.at), message, "give a unit the type CENTER");
+        let has_centre = |space: &Space| space.rules.iter().any(|rule| space.centre_route(rule).is_some());
+        let at = live.unit_policy.at(&live.at);
+        match live.unit_policy.get() {
+            Some(policy @ (UnitPolicy::Unit | UnitPolicy::Center)) if spaces.list.is_empty() => {
+                report.warn(
+                    "no-effect",
+                    at,
+                    format_args!("with no live space, {policy} keeps no call in a unit"),
+                    "add the live space to the policy",
+                );
+            }
+            Some(UnitPolicy::Center) if !spaces.list.iter().any(has_centre) => {
+                report.warn(
+                    "no-centre",
+                    at,
+                    "calls go to the CENTER, but no rule has a centre unit",
+                    "give one of a rule's units the type CENTER",
+                );
+            }
+            _ => {}
         }
         let expression = live.expression.given().and_then(|expression| {
             report.java(
@@ -91,6 +106,8 @@ impl Live {
         Self {
             unit_policy: live.unit_policy.get(),
             writes: live.write_protect.is_true().then(|| Methods::new(&live.methods, &live.method_prefixes)),
+            undecided: (live.write_protect.is_none() && live.methods.len() + live.method_prefixes.len() > 0)
+                .then(|| live.at.clone()),
             expression,
             any_cell,
             units: Thresholds::compile(&live.unit_threshold, &live.unit_remotes, "unit", &units, report),
@@ -126,7 +143,9 @@ impl LanePolicy {
         }
         let mut map = |table: &Table<Text>| {
             for ((from, to), space) in table.0.iter().filter_map(|pair| Some((pair, space?))) {
-                space.check_lane(to, &from.at, &lanes.sergo, report);
+                [&from.value, to]
+                    .into_iter()
+                    .for_each(|lane| space.check_lane(lane, &from.at, &lanes.sergo, report));
             }
             table.0.iter().map(|(from, to)| (from.value.clone(), to.clone())).collect()
         };

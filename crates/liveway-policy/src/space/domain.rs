@@ -1,29 +1,30 @@
 //! Live domains: which rule governs a request, and where its user is found.
 
-use std::borrow::Cow;
-
+use http::HeaderValue;
 use http::uri::Authority;
-use http::{HeaderName, HeaderValue};
 
-use super::{Rule, Space, Spaces, distinct, domain_host};
-use crate::diagnostic::{Place, Report};
-use crate::format::space::{self as written, LiveType, MatchType, Scope};
-use crate::format::{At, Opt};
+use super::variable::{Parameter, Source, Variables, find_source, parameter, variables};
+use super::{Rule, Space, Spaces, domain_host};
+use crate::diagnostic::{Report, suggest};
+use crate::format::Opt;
+use crate::format::space::{self as written, LiveType, MatchType};
 use crate::instance::parse_address;
 use crate::keys::Keys;
 use crate::load::Compiler;
 use crate::path::{self, PathTrie};
-use crate::request::{Request, header_text};
+use crate::request::Request;
 use crate::{Map, Text};
 
 #[derive(Debug)]
 pub struct Domain {
     pub host: Text,
-    pub(super) space: usize,
+    pub(crate) space: usize,
     cross_region: bool,
     /// Empty unless `unitDomainEnabled` is set.
     pub subdomains: Vec<Subdomain>,
     paths: PathTrie<DomainPath>,
+    /// Each declared path, alone and with each value of its business parameter.
+    pub(crate) declared: Vec<(Text, Option<Text>)>,
 }
 
 /// Where a gateway forwards the users of another unit.
@@ -50,21 +51,6 @@ struct Binding {
     source: Option<Source>,
 }
 
-#[derive(Clone, Debug)]
-struct Parameter {
-    scope: Scope,
-    key: Text,
-}
-
-#[derive(Clone, Debug)]
-pub struct Source {
-    parameter: Parameter,
-    /// The registered function that turns the value into the user; may be empty.
-    pub function: Text,
-    /// The header in which the user is stored.
-    pub(super) store: Option<HeaderName>,
-}
-
 /// What a live domain says about one request.
 #[derive(Clone, Copy, Debug)]
 pub struct Entry<'a> {
@@ -73,29 +59,6 @@ pub struct Entry<'a> {
     pub path: &'a str,
     pub rule: Option<&'a Rule>,
     pub source: Option<&'a Source>,
-}
-
-impl Parameter {
-    fn read<'r>(&self, request: &Request<'r>) -> Option<Cow<'r, str>> {
-        match self.scope {
-            Scope::Query => request.parameter(&self.key).next(),
-            Scope::Header => request.headers.get(self.key.as_str()).map(header_text),
-            Scope::Cookie => request.java_cookie(&self.key).next(),
-        }
-    }
-}
-
-impl Source {
-    /// The first value, before any function.
-    pub fn read<'r>(&self, request: &Request<'r>) -> Option<Cow<'r, str>> {
-        self.parameter.read(request).filter(|value| !value.is_empty())
-    }
-}
-
-impl std::fmt::Display for Source {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{} `{}`", self.parameter.scope.to_string().to_lowercase(), self.parameter.key)
-    }
 }
 
 impl Entry<'_> {
@@ -115,10 +78,25 @@ impl Entry<'_> {
 
 impl Domain {
     pub(super) fn entry<'a>(&'a self, space: &'a Space, request: &Request<'_>) -> Entry<'a> {
-        let path = self.paths.find(request.uri.path(), false);
+        self.entry_by(space, request.uri.path(), |parameter| parameter.read(request))
+    }
+
+    /// The entry of a request for this path, with this value of the path's business parameter.
+    pub(crate) fn entry_at<'a>(&'a self, space: &'a Space, path: &str, value: Option<&str>) -> Entry<'a> {
+        self.entry_by(space, path, |_| value)
+    }
+
+    #[inline]
+    fn entry_by<'a, V: AsRef<str>>(
+        &'a self,
+        space: &'a Space,
+        path: &str,
+        read: impl FnOnce(&Parameter) -> Option<V>,
+    ) -> Entry<'a> {
+        let path = self.paths.find(path, false);
         let binding = path.and_then(|path| {
             let business =
-                path.business.as_ref().and_then(|(parameter, rules)| rules.get(&*parameter.read(request)?));
+                path.business.as_ref().and_then(|(parameter, rules)| rules.get(read(parameter)?.as_ref()));
             business.or(path.binding.as_ref())
         });
         Entry {
@@ -130,9 +108,6 @@ impl Domain {
         }
     }
 }
-
-/// Each variable's sources, by name.
-type Variables<'a> = Vec<(&'a str, Vec<(&'a str, Source)>)>;
 
 pub(super) fn add_domains(
     spaces: &mut Spaces,
@@ -166,10 +141,22 @@ pub(super) fn add_domains(
             hosts.push((name, &written.at));
             subdomains.extend(domain.subdomains_enabled.is_true().then_some(subdomain));
         }
-        let mut paths = PathTrie::default();
+        if domain.subdomains_enabled.is_none()
+            && let Some(backend) = domain.subdomains.iter().find_map(|one| one.backend.given())
+        {
+            report.warn(
+                "no-effect",
+                &backend.at,
+                "no gateway forwards to this `backend`",
+                "set `unitDomainEnabled`",
+            );
+        }
+        let (mut paths, mut declared) = (PathTrie::default(), Vec::new());
         for written in domain.paths.iter() {
             let path = domain_path(written, rules, &variables, report);
             let (name, exact) = (path.path.clone(), is_exact(&written.match_type, false, report));
+            let values = path.business.iter().flat_map(|(_, rules)| rules.keys().cloned().map(Some));
+            declared.extend([None].into_iter().chain(values).map(|value| (name.clone(), value)));
             if paths.insert(&name, false, exact, path).is_some() {
                 report.warn(
                     "duplicate",
@@ -178,6 +165,15 @@ pub(super) fn add_domains(
                     "keep one of them",
                 );
             }
+        }
+        if let [only] = &spaces.list[index].rules[..]
+            && only.routes.len() > 1
+            && only.missing_to_centre
+            && paths.find("/", false).is_none()
+        {
+            let message =
+                "on the paths that are not listed no user is looked for, so everyone goes to the centre";
+            report.warn("no-default", &written_host.at, message, "list the path `/`");
         }
         for (host, at) in hosts {
             if spaces.hosts.insert(host.clone(), spaces.domains.len()).is_some() {
@@ -190,7 +186,7 @@ pub(super) fn add_domains(
             }
         }
         let cross_region = domain.live_type.get() != Some(LiveType::OneRegion);
-        spaces.domains.push(Domain { host, space: index, cross_region, subdomains, paths });
+        spaces.domains.push(Domain { host, space: index, cross_region, subdomains, paths, declared });
     }
 }
 
@@ -206,101 +202,6 @@ pub(crate) fn is_exact(match_type: &Opt<MatchType>, by_default: bool, report: &m
     exact
 }
 
-fn variables<'a>(space: &'a written::Space, compiler: &mut Compiler) -> Variables<'a> {
-    let report = &mut compiler.report;
-    let mut variables = Variables::new();
-    for (name, variable) in distinct(
-        space.variables.iter(),
-        "variable",
-        "name",
-        |variable| (&variable.name, &variable.at),
-        report,
-    ) {
-        let mut sources = Vec::new();
-        for (name, source) in
-            distinct(variable.sources.iter(), "source", "name", |source| (&source.name, &source.at), report)
-        {
-            let Some(parameter) = parameter(&source.scope, &source.key, ["scope", "key"], &source.at, report)
-            else {
-                continue;
-            };
-            if let Some(function) =
-                source.function.given().filter(|name| !compiler.options.variable_functions.contains(name))
-            {
-                let message = format_args!(
-                    "the variable function `{}` is unknown, so the value is used as it is",
-                    function.value
-                );
-                report.warn(
-                    "unknown-function",
-                    &function.at,
-                    message,
-                    "register it with `variable_function`",
-                );
-            }
-            let store = source.header.given().and_then(|name| header_name(name, report));
-            sources
-                .push((name.as_str(), Source { parameter, function: source.function.text().into(), store }));
-        }
-        variables.push((name, sources));
-    }
-    variables
-}
-
-pub(crate) fn header_name(name: &At<Text>, report: &mut Report) -> Option<HeaderName> {
-    let message = format_args!("`{}` is not a header name", name.value);
-    HeaderName::from_bytes(name.as_bytes())
-        .map_err(|_| report.error("bad-header", &name.at, message, "use letters, digits and `-`"))
-        .ok()
-}
-
-fn parameter(
-    scope: &Opt<Scope>,
-    key: &Opt<Text>,
-    names: [&str; 2],
-    at: &Place,
-    report: &mut Report,
-) -> Option<Parameter> {
-    let key = key.required(names[1], at, report)?;
-    let Some(scope) = scope.get() else {
-        report.error(
-            "missing-field",
-            at,
-            format_args!("`{}` is missing", names[0]),
-            "write QUERY, HEADER or COOKIE",
-        );
-        return None;
-    };
-    let key =
-        if scope == Scope::Header { header_name(key, report)?.as_str().into() } else { key.value.clone() };
-    Some(Parameter { scope, key })
-}
-
-/// A variable or source that is not named is the only one there is.
-fn find_source(
-    variables: &Variables<'_>,
-    variable: &Opt<Text>,
-    source: &Opt<Text>,
-    at: &Place,
-    report: &mut Report,
-) -> Option<Source> {
-    fn find<'a, T>(
-        list: &'a [(&str, T)],
-        name: &Opt<Text>,
-        kind: &str,
-        at: &Place,
-        report: &mut Report,
-    ) -> Option<&'a T> {
-        let found =
-            list.iter().find(|(own, _)| *own == name.text() || list.len() == 1 && name.given().is_none());
-        if found.is_none() {
-            report.dangling(name.at(at), kind, name.text(), list.iter().map(|(name, _)| *name));
-        }
-        found.map(|(_, item)| item)
-    }
-    find(find(variables, variable, "variable", at, report)?, source, "variable source", at, report).cloned()
-}
-
 fn domain_path(
     path: &written::DomainPath,
     rules: &[&written::Rule],
@@ -310,11 +211,26 @@ fn domain_path(
     let bind = |id: &Opt<Text>, report: &mut Report| {
         let id = id.given()?;
         let Some(index) = rules.iter().position(|rule| rule.id.text() == id.value) else {
-            report.dangling(&id.at, "unit rule", id, rules.iter().map(|rule| rule.id.text()));
+            // Without its rule, a path's requests would have no user, and could go to any unit.
+            let help = suggest(id, rules.iter().map(|rule| rule.id.text()));
+            report.error(
+                "dangling-reference",
+                &id.at,
+                format_args!("there is no unit rule `{}`", id.value),
+                help,
+            );
             return None;
         };
         let rule = rules[index];
-        let pick = |own: &Opt<Text>, rule: &Opt<Text>| {
+        let mut pick = |own: &Opt<Text>, rule: &Opt<Text>| {
+            if let Some(own) = own.given().filter(|own| path.custom.is_none() && own.value != rule.text()) {
+                report.warn(
+                    "no-effect",
+                    &own.at,
+                    format_args!("the rule's is used, not `{}`", own.value),
+                    "set `customVariableSource`",
+                );
+            }
             if path.custom.is_true() && own.given().is_some() { own.clone() } else { rule.clone() }
         };
         let (variable, source) = (pick(&path.variable, &rule.variable), pick(&path.source, &rule.source));
@@ -323,6 +239,9 @@ fn domain_path(
             if needs_none { None } else { find_source(variables, &variable, &source, &rule.at, report) };
         Some(Binding { rule: index, source })
     };
+    if let Some(rule) = path.business_rules.first().filter(|_| path.business_enabled.is_none()) {
+        report.warn("no-effect", &rule.at, "`bizVariableRules` is not applied", "set `bizVariableEnabled`");
+    }
     let names = ["bizVariableScope", "bizVariableName"];
     let business = path
         .business_enabled

@@ -1,11 +1,16 @@
 //! Live spaces: units, cells, and the rules and domains that lead users to them.
 
+mod cell;
 mod domain;
 mod rule;
+mod variable;
 
-pub use self::domain::{Domain, Entry, Source, Subdomain};
-pub(crate) use self::domain::{header_name, is_exact};
-pub use self::rule::{CellRoute, Owner, Rule, UnitFunction, UnitRoute, bkdr_slot};
+pub use self::cell::CellRoute;
+pub(crate) use self::domain::is_exact;
+pub use self::domain::{Domain, Entry, Subdomain};
+pub use self::rule::{Owner, Rule, UnitFunction, UnitRoute, bkdr_slot};
+pub use self::variable::Source;
+pub(crate) use self::variable::header_name;
 use crate::diagnostic::{Place, Report};
 pub use crate::format::space::Access;
 use crate::format::space::{self as written, UnitType};
@@ -82,6 +87,15 @@ pub enum Standing {
 impl Space {
     pub fn rule(&self, id: &str) -> Option<&Rule> {
         self.rules.iter().find(|rule| rule.id == id)
+    }
+
+    /// Where one of its rules sends a CENTER call.
+    pub(crate) fn centre_route<'r>(&self, rule: &'r Rule) -> Option<&'r UnitRoute> {
+        match (self.centre, &rule.routes[..]) {
+            (Some(centre), _) => rule.route(centre),
+            (None, [only]) => Some(only),
+            (None, _) => None,
+        }
     }
 }
 
@@ -199,12 +213,16 @@ impl Spaces {
         Standing::In { unit, cell }
     }
 
-    /// Puts the user in the header that its source names. An `edge` first removes all such headers.
+    /// Puts the user in the header that its source names. An `edge` first removes all such headers, but
+    /// for one that this source reads: another unit's gateway may have to read it again.
     pub fn store(&self, headers: &mut http::HeaderMap, entry: Option<&Entry<'_>>, user: &str, edge: bool) {
-        for store in self.stores.iter().filter(|_| edge) {
+        let source = entry.and_then(|entry| entry.source);
+        for store in
+            self.stores.iter().filter(|store| edge && !source.is_some_and(|source| source.reads(store)))
+        {
             headers.remove(store);
         }
-        let store = entry.and_then(|entry| entry.source?.store.as_ref()).filter(|_| !user.is_empty());
+        let store = source.and_then(|source| source.store.as_ref()).filter(|_| !user.is_empty());
         if let Some((name, Ok(value))) = store.map(|name| (name, http::HeaderValue::from_str(user))) {
             let _ = headers.try_insert(name, value);
         }
@@ -215,8 +233,12 @@ impl Spaces {
         if self.hosts.is_empty() {
             return None;
         }
-        let domain = &self.domains[*self.hosts.get(&*host_key(request.host()))?];
+        let domain = self.domain(&host_key(request.host()))?;
         Some(domain.entry(&self.list[domain.space], request))
+    }
+
+    pub(crate) fn domain(&self, host: &str) -> Option<&Domain> {
+        self.hosts.get(host).map(|&index| &self.domains[index])
     }
 }
 
@@ -233,6 +255,15 @@ pub(crate) fn distinct<'a, T>(
     for item in items {
         let (name, at) = name(item);
         let Some(name) = name.required(field, at, report) else { continue };
+        if let Some(whole) =
+            name.strip_suffix(".0").filter(|whole| field == "id" && whole.parse::<u64>().is_ok())
+        {
+            let message = format_args!(
+                "the id `{}` is text, and requests that name `{whole}` do not match it",
+                name.value
+            );
+            report.warn("suspicious-id", &name.at, message, format_args!("write `{whole}`"));
+        }
         let position = *positions.entry(&name.value).or_insert(kept.len());
         if let Some(earlier) = kept.get_mut(position) {
             warn_replaces(kind, name, &name.at, &earlier.0.at, report);
@@ -255,10 +286,11 @@ pub(crate) fn warn_replaces(kind: &str, name: &str, at: &Place, earlier: &Place,
 
 /// A domain's host as look-up keys it, after warning if no request can have it.
 pub(crate) fn domain_host(host: &At<Text>, report: &mut Report) -> Text {
-    if host.contains([':', '*', '/']) || host.parse::<std::net::IpAddr>().is_ok() {
+    const NOT_IN_HOSTS: [char; 4] = [':', '*', '/', ' '];
+    if host.contains(NOT_IN_HOSTS) || host.parse::<std::net::IpAddr>().is_ok() {
         report.java(&host.at, "JoyLive looks a domain up by name only", "write a host name");
-        if host.contains([':', '*', '/']) && !host.starts_with('[') {
-            let help = "write one exact host name, with no scheme, port or wildcard";
+        if host.contains(NOT_IN_HOSTS) && !host.starts_with('[') {
+            let help = "write one exact host name, with no scheme, port, wildcard or space";
             report.warn(
                 "never-matches",
                 &host.at,

@@ -5,8 +5,9 @@ use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Access, Space, Spaces, distinct};
-use crate::diagnostic::{Place, Report, suggest};
+use super::cell::cell_routes;
+use super::{Access, CellRoute, Space, Spaces};
+use crate::diagnostic::{Report, suggest};
 use crate::format::At;
 use crate::format::space::{self as written, LiveType, MissingAction};
 use crate::load::Compiler;
@@ -65,14 +66,6 @@ pub struct UnitRoute {
     pub(crate) written: written::UnitRoute,
 }
 
-#[derive(Debug)]
-pub struct CellRoute {
-    pub cell: usize,
-    pub weight: u32,
-    pub(crate) access: Access,
-    pub(crate) pins: Pins,
-}
-
 /// Users and prefixes, each with its route.
 #[derive(Debug, Default)]
 pub(crate) struct Pins {
@@ -93,7 +86,7 @@ pub enum Owner {
 }
 
 impl Pins {
-    fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.users.is_empty() && self.prefixes.is_empty()
     }
 
@@ -106,7 +99,7 @@ impl Pins {
         self.lengths.iter().filter_map(|&length| self.prefixes.get(user.get(..length)?).copied()).max()
     }
 
-    fn add<'a>(
+    pub(super) fn add<'a>(
         &mut self,
         route: usize,
         users: impl Iterator<Item = &'a At<Text>>,
@@ -160,6 +153,15 @@ impl Rule {
 
     pub fn route(&self, unit: usize) -> Option<&UnitRoute> {
         self.routes.iter().find(|route| route.unit == unit)
+    }
+
+    pub(crate) fn has_unknown_function(&self) -> bool {
+        matches!(self.function, Function::Unknown)
+    }
+
+    /// Whether the route at this position has any user.
+    pub(crate) fn has_users(&self, route: usize) -> bool {
+        self.routes.len() == 1 || self.pin_count(route) > 0 || self.slots.iter().any(|(_, own)| *own == route)
     }
 
     /// How many users and prefixes are pinned to the route at this position.
@@ -227,6 +229,7 @@ impl Rule {
         };
         compiled.lay_out_slots(spaces, report);
         compiled.check(rule, spaces, report);
+        compiled.check_cells(spaces, report);
         compiled
     }
 
@@ -276,6 +279,37 @@ impl Rule {
         }
     }
 
+    fn check_cells(&self, spaces: &Spaces, report: &mut Report) {
+        for (index, route) in self.routes.iter().enumerate() {
+            let unit = &spaces.units[route.unit];
+            if unit.access != Access::None
+                && self.has_users(index)
+                && !route.cells.is_empty()
+                && route.open_cells(spaces, false).next().is_none()
+            {
+                let message =
+                    format_args!("every cell of `{}` is closed, so its users are refused", unit.code);
+                report.warn(
+                    "no-cell",
+                    &route.written.at,
+                    message,
+                    "open one, or move the users with `liveway shift`",
+                );
+            }
+            for user in
+                route.written.cells.iter().flat_map(|cells| cells.iter()).flat_map(|cell| cell.allows.iter())
+            {
+                if let Some((owner, _)) = self.owner(user).filter(|(owner, _)| owner.unit != route.unit) {
+                    let message = format_args!(
+                        "`{}` belongs to the unit `{}`",
+                        user.value, spaces.units[owner.unit].code
+                    );
+                    report.warn("unusable-pin", &user.at, message, "pin the user to this unit too");
+                }
+            }
+        }
+    }
+
     fn check(&self, rule: &written::Rule, spaces: &Spaces, report: &mut Report) {
         if self.routes.is_empty() && rule.routes.is_empty() {
             report.warn(
@@ -288,7 +322,7 @@ impl Rule {
         if self.routes.len() < 2 {
             return;
         }
-        if let Function::Unknown = self.function {
+        if self.has_unknown_function() {
             let message = format_args!(
                 "the unit function `{}` is unknown, so no user matches a range",
                 self.function_name
@@ -358,84 +392,9 @@ impl Rule {
     }
 }
 
-fn warn_if_shadowed(kind: &str, pin: &At<Text>, winner: Option<&str>, report: &mut Report) {
+pub(super) fn warn_if_shadowed(kind: &str, pin: &At<Text>, winner: Option<&str>, report: &mut Report) {
     if let Some(winner) = winner {
         let message = format_args!("the {kind} `{}` is also pinned to `{winner}`, which wins", pin.value);
         report.warn("pinned-twice", &pin.at, message, "keep one pin");
-    }
-}
-
-fn cell_routes(
-    route: &written::UnitRoute,
-    unit: usize,
-    spaces: &Spaces,
-    report: &mut Report,
-) -> Vec<CellRoute> {
-    let Some(written) = &route.cells.0 else {
-        let even =
-            |&cell: &usize| CellRoute { cell, weight: 1, access: Access::ReadWrite, pins: Pins::default() };
-        return spaces.units[unit].cells.iter().map(even).collect();
-    };
-    let mut cells = Vec::<CellRoute>::new();
-    for (code, route) in
-        distinct(written.iter(), "cell route", "code", |route| (&route.code, &route.at), report)
-    {
-        let Some(cell) = spaces.cell(unit, code) else {
-            report.dangling(&code.at, "cell", code, spaces.cell_codes(unit));
-            continue;
-        };
-        let mut pins = Pins::default();
-        pins.add(
-            0,
-            route.allows.iter().filter(|user| !user.is_empty()),
-            route.prefixes.iter().filter(|prefix| !prefix.is_empty()),
-        );
-        for user in route.allows.iter() {
-            let first = cells.iter().find(|earlier| earlier.pins.listed(user).is_some());
-            warn_if_shadowed("user", user, first.map(|first| spaces.cells[first.cell].code.as_str()), report);
-        }
-        let (access, weight) = (Access::of(&route.access), route.weight.get().unwrap_or(0).max(0) as u32);
-        if !pins.is_empty() && (access == Access::None || spaces.cells[cell].access == Access::None) {
-            let message = format_args!("users are pinned to `{}`, which is closed", code.value);
-            report.warn("unusable-pin", &code.at, message, "the pins are ignored until it opens");
-        }
-        if weight > 0 || !pins.is_empty() {
-            cells.push(CellRoute { cell, weight, access, pins });
-        }
-    }
-    if cells.is_empty() && !spaces.units[unit].cells.is_empty() {
-        warn_no_cell(&written.at, report);
-    }
-    cells
-}
-
-fn warn_no_cell(at: &Place, report: &mut Report) {
-    let help = "give a cell a `weight`, or leave `cells` out to use all of them evenly";
-    report.warn("no-cell", at, "no cell has a weight or a pin, so the unit's users are refused", help);
-}
-
-impl UnitRoute {
-    /// The cell routes that are open to a call.
-    pub(crate) fn open_cells<'a>(
-        &'a self,
-        spaces: &'a Spaces,
-        write: bool,
-    ) -> impl Iterator<Item = &'a CellRoute> + Clone {
-        self.cells
-            .iter()
-            .filter(move |route| route.access.admits(write) && spaces.cells[route.cell].access.admits(write))
-    }
-
-    /// The open cell that `user` is pinned to. Callers and providers both ask here.
-    pub(crate) fn pinned_cell<'a>(
-        &'a self,
-        spaces: &'a Spaces,
-        write: bool,
-        user: &str,
-    ) -> Option<&'a CellRoute> {
-        let mut open = self.open_cells(spaces, write).filter(|route| !route.pins.is_empty());
-        open.clone()
-            .find(|route| route.pins.listed(user).is_some())
-            .or_else(|| open.find(|route| route.pins.prefixed(user).is_some()))
     }
 }
