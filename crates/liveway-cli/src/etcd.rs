@@ -53,7 +53,7 @@ pub(crate) enum Command {
         #[command(flatten)]
         etcd: Arguments,
     },
-    /// Publish the policy before the current one again
+    /// Publish the policy before the current one again, or give up a shift that has not ended
     Rollback {
         /// Refuse unless this is the version in etcd
         #[arg(long, value_name = "VERSION")]
@@ -66,6 +66,9 @@ pub(crate) enum Command {
         /// First remove the record of this process, which is known to be dead; may be repeated
         #[arg(long, value_name = "ID")]
         forget: Vec<String>,
+        /// First remove the records of all silent processes, which are known to be dead
+        #[arg(long)]
+        forget_silent: bool,
         #[command(flatten)]
         etcd: Arguments,
     },

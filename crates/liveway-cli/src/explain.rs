@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use std::time::SystemTime;
 
 use liveway_policy::explain::{Explanation, Question, explain};
-use liveway_policy::snapshot::Snapshot;
+use liveway_policy::lane::Tagging;
+use liveway_policy::snapshot::{Here, Snapshot};
 
 use crate::policy::{self, Standpoint};
 use crate::{Result, print};
@@ -46,7 +47,10 @@ fn header(text: &str) -> Result<(String, String), &'static str> {
 pub(crate) fn run(arguments: &Arguments) -> Result {
     let (loaded, standpoint) = (policy::load(&arguments.policy)?, &arguments.standpoint);
     standpoint.check_product(&loaded.policy)?;
-    let snapshot = Snapshot::of(&loaded, &standpoint.name, &standpoint.location()?);
+    let (location, tagging) =
+        (standpoint.location()?, Tagging { stable_ratios: standpoint.stable_ratios, own_lane: false });
+    let mut snapshot = Snapshot::of(&loaded, &standpoint.name, &location);
+    snapshot.here = Here::new(&loaded.policy, &standpoint.name, &location, tagging).into();
     snapshot.here.fault(&loaded.policy).map_or(Ok(()), Err)?;
     let answer = |question: &Question| {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as i64;

@@ -36,9 +36,6 @@ pub(crate) struct Arguments {
     /// Believe the X-Forwarded headers from this address or range; may be repeated
     #[arg(long, value_name = "RANGE")]
     trusted_proxy: Vec<String>,
-    /// Have a lane rule's ratio pick the same users every time
-    #[arg(long)]
-    stable_ratios: bool,
     /// Speak TLS to clients, with this PEM certificate chain
     #[arg(long, requires = "tls_key", value_name = "FILE")]
     tls_cert: Option<PathBuf>,
@@ -57,6 +54,9 @@ pub(crate) struct Arguments {
     /// How long a connection may move no byte
     #[arg(long, default_value = "120", value_parser = seconds, value_name = "SECONDS")]
     idle_timeout: Duration,
+    /// How long an HTTP/2 instance may be silent before it is pinged; gRPC servers refuse less than 300
+    #[arg(long, default_value = "330", value_parser = seconds, value_name = "SECONDS")]
+    ping_interval: Duration,
     /// How long running requests get to finish after SIGTERM
     #[arg(long, default_value = "30", value_parser = seconds, value_name = "SECONDS")]
     drain_timeout: Duration,
@@ -105,7 +105,8 @@ async fn govern(arguments: &Arguments) -> Result<Governance> {
     let standpoint = &arguments.standpoint;
     let mut builder = Governance::builder(&standpoint.name)
         .location(standpoint.location()?)
-        .stable_ratios(arguments.stable_ratios)
+        .stable_ratios(standpoint.stable_ratios)
+        .ping_interval(arguments.ping_interval)
         .opentelemetry_baggage(false);
     builder = arguments.policy.iter().fold(builder, |builder, path| builder.policy_dir(path));
     builder = arguments.trusted_proxy.iter().fold(builder, |builder, range| builder.trusted_proxy(range));
@@ -147,7 +148,10 @@ async fn govern(arguments: &Arguments) -> Result<Governance> {
     let governance = builder.build().await.map_err(|error| {
         if let Error::Policy(diagnostics) = error { policy::refused(&diagnostics) } else { error.into() }
     })?;
-    standpoint.check_product(&liveway::operate::policy(&governance))?;
+    if let Err(error) = standpoint.check_product(&liveway::operate::policy(&governance)) {
+        governance.deregister().await;
+        return Err(error);
+    }
     Ok(governance)
 }
 
@@ -166,9 +170,7 @@ async fn serve(arguments: Arguments) -> Result {
     if arguments.admin.is_some_and(|admin| !admin.ip().is_loopback()) && token.is_empty() {
         return Err(format!("an admin listener that is not on loopback needs a token: set {TOKEN}").into());
     }
-    let (governance, product, stop) =
-        (govern(&arguments).await?, arguments.standpoint.product.as_deref(), stop_signal()?);
-    let socket = bind(arguments.listen)?;
+    let (socket, admin_socket) = (bind(arguments.listen)?, arguments.admin.map(bind).transpose()?);
     let mut ready = format!("listening on {}", socket.local_addr()?);
     let mut listener = Listener::new(socket)
         .header_timeout(arguments.header_timeout)
@@ -186,10 +188,13 @@ async fn serve(arguments: Arguments) -> Result {
             None => listener.tls(&chain, &key),
         }?;
     }
-    if let Some(address) = arguments.admin {
-        let (socket, admin) =
-            (bind(address)?, Admin::new(&governance).token(&token).open_reads(address.ip().is_loopback()));
-        ready += &format!("\nadmin on {}", socket.local_addr()?);
+    // Joining the fleet comes last, so that a start that fails leaves no record in etcd.
+    let (governance, product, stop) =
+        (govern(&arguments).await?, arguments.standpoint.product.as_deref(), stop_signal()?);
+    if let Some(socket) = admin_socket {
+        let address = socket.local_addr()?;
+        let admin = Admin::new(&governance).token(&token).open_reads(address.ip().is_loopback());
+        ready += &format!("\nadmin on {address}");
         tokio::spawn(
             Listener::new(socket)
                 .serve(product.into_iter().fold(admin, Admin::product), std::future::pending()),

@@ -30,6 +30,9 @@ pub(crate) struct Standpoint {
     /// The gateway's cell [default: APPLICATION_LOCATION_CELL, or none]
     #[arg(long)]
     cell: Option<String>,
+    /// Have a lane rule's ratio pick the same users every time
+    #[arg(long)]
+    pub(crate) stable_ratios: bool,
 }
 
 impl Standpoint {

@@ -31,13 +31,28 @@ pub(crate) async fn run(command: Command) -> Result {
         }
         Command::Rollback { expect, etcd } => {
             let (mut registry, current) = etcd.open().await?;
+            // Going back a version would also undo what the routes API has stored since the shift began.
+            if let Some(shift) = &current.head.shift {
+                let reopened = shift.given_up(&current.documents)?;
+                preview(&current, &reopened, expect)?;
+                let version = registry.publish(&current, &reopened, None).await?.ok_or(MEANWHILE)?;
+                return Ok(print(format_args!("gave up the shift, in version {version}"))?);
+            }
             let previous = registry.previous(&current).await?.ok_or("there is no earlier policy")?;
             preview(&current, &previous, expect)?;
             let version = registry.roll_back(&current).await?.ok_or(MEANWHILE)?;
             Ok(print(format_args!("published the earlier policy as version {version}"))?)
         }
-        Command::Fleet { forget, etcd } => {
+        Command::Fleet { mut forget, forget_silent, etcd } => {
             let (mut registry, current) = etcd.open().await?;
+            if forget_silent {
+                let silent = registry
+                    .members()
+                    .await?
+                    .into_iter()
+                    .filter(|member| !member.alive && !forget.contains(&member.id));
+                forget.extend(Vec::from_iter(silent.map(|member| member.id)));
+            }
             for id in forget {
                 registry.forget(&id).await?.then_some(()).ok_or(format!("there is no record of {id}"))?;
             }
@@ -93,7 +108,7 @@ fn list(current: &Published, members: &[Member]) -> Result {
     let state = |member: &Member| match &member.error {
         _ if !member.alive && member.fence_ms.is_some() => "silent, fenced".to_owned(),
         _ if !member.alive => "silent".to_owned(),
-        Some(error) => format!("cannot load: {}", error.lines().next().unwrap_or_default()),
+        Some(error) => format!("error: {}", error.lines().next().unwrap_or_default()),
         None if member.applied < latest => "behind".to_owned(),
         None if member.drained < member.applied => "finishing writes".to_owned(),
         None => "current".to_owned(),

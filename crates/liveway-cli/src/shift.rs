@@ -33,7 +33,7 @@ pub(crate) struct Arguments {
     /// How long to wait for the old unit's processes [default: 60, or 5 with --force]
     #[arg(long, value_parser = seconds, value_name = "SECONDS")]
     wait: Option<Duration>,
-    /// After that wait, go on without those that have not answered
+    /// After that wait, go on without those that have not answered and have no fence to wait for
     #[arg(long)]
     force: bool,
     /// How long a write may run in a process that cannot be asked: a fenced one, or any with --policy

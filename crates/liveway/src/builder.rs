@@ -183,6 +183,13 @@ impl Builder {
         self
     }
 
+    /// How long an HTTP/2 connection of [`Governance::client`] that has streams may be silent before it is
+    /// pinged. 330 seconds by default, as gRPC servers close one that pings more often than every 5 minutes.
+    pub fn ping_interval(mut self, interval: Duration) -> Self {
+        self.connector.ping = interval.clamp(Duration::from_millis(10), Duration::from_secs(86_400));
+        self
+    }
+
     /// Has [`Governance::client`] trust these PEM certificates besides the system's.
     #[cfg(feature = "tls")]
     pub fn trust_certificates(mut self, pem: impl AsRef<[u8]>) -> Self {
@@ -224,19 +231,27 @@ impl Builder {
             store.set_instances(CODE, &service, instances);
         }
         let mut watches = Vec::new();
-        for (index, open) in self.sources.into_iter().enumerate() {
-            watches.push(open(Feed::new(&store, index + 1)).await?);
-        }
-        store.start()?;
-        let view = store.view.load_full();
-        if let Some(fault) = view.snapshot.here.fault(&view.snapshot.policy) {
-            return Err(Error::Setting(fault));
-        }
-        #[cfg(feature = "opentelemetry")]
-        crate::telemetry::observe(&store);
+        let started = async {
+            for (index, open) in self.sources.into_iter().enumerate() {
+                watches.push(open(Feed::new(&store, index + 1)).await?);
+            }
+            store.start()?;
+            let snapshot = &store.view.load().snapshot;
+            snapshot.here.fault(&snapshot.policy).map_or(Ok(()), |fault| Err(Error::Setting(fault)))
+        };
+        let started = started.await;
         let (transport, mut tasks) = (Transport::new(self.connector), JoinSet::from_iter(watches));
         tasks.spawn(transport.clone().sweep());
-        Ok(Governance(Arc::new(Core { store, transport, leaving: false.into(), _tasks: tasks })))
+        let governance =
+            Governance(Arc::new(Core { store, transport, leaving: false.into(), _tasks: tasks }));
+        if let Err(error) = started {
+            // A record that is left in etcd would hold up every shift.
+            governance.deregister().await;
+            return Err(error);
+        }
+        #[cfg(feature = "opentelemetry")]
+        crate::telemetry::observe(&governance.0.store);
+        Ok(governance)
     }
 }
 

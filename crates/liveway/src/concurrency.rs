@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::{Reason, Refusal};
 
@@ -43,11 +43,16 @@ impl Gate {
 
     #[inline]
     fn release(&self, count: u32) {
-        let owed = self
-            .debt
+        self.permits.add_permits((count - self.pay(count)) as usize);
+    }
+
+    /// How many of so many permits go to the debt. One that a cancelled waiter has given back, or that
+    /// came back during a resize, pays when it is next taken.
+    #[inline]
+    fn pay(&self, count: u32) -> u32 {
+        self.debt
             .fetch_update(SeqCst, SeqCst, |owed| (owed > 0).then(|| owed.saturating_sub(count)))
-            .unwrap_or(0);
-        self.permits.add_permits(count.saturating_sub(owed) as usize);
+            .map_or(0, |owed| owed.min(count))
     }
 
     /// The limit, and how many permits are out.
@@ -58,14 +63,20 @@ impl Gate {
 
     #[inline]
     pub(crate) fn try_enter(self: &Arc<Self>) -> Option<Permit> {
-        self.permits.try_acquire().ok()?.forget();
-        Some(Permit(self.clone()))
+        loop {
+            self.permits.try_acquire().ok()?.forget();
+            if self.pay(1) == 0 {
+                return Some(Permit(self.clone()));
+            }
+        }
     }
 
     pub(crate) async fn enter(self: Arc<Self>, max_wait: Duration) -> Result<Permit, Refusal> {
         let place = self.queue.try_acquire().map_err(|_| Reason::ConcurrencyLimited)?;
-        let acquired = tokio::time::timeout(max_wait, self.permits.acquire()).await;
-        acquired.ok().and_then(Result::ok).ok_or(Reason::ConcurrencyLimited)?.forget();
+        let acquired = tokio::time::timeout(max_wait, async {
+            while self.permits.acquire().await.map(SemaphorePermit::forget).is_ok() && self.pay(1) > 0 {}
+        });
+        acquired.await.map_err(|_| Reason::ConcurrencyLimited)?;
         drop(place);
         Ok(Permit(self))
     }

@@ -109,6 +109,20 @@ impl CallError {
     pub(crate) fn is_reset(&self) -> bool {
         causes(self).any(|cause| cause.downcast_ref::<h2::Error>().is_some_and(h2::Error::is_reset))
     }
+
+    /// The status that gRPC gives to a stream that the server has reset.
+    pub(crate) fn grpc_code(&self) -> Option<u16> {
+        let reset = causes(self)
+            .filter_map(|cause| cause.downcast_ref::<h2::Error>())
+            .find(|error| error.is_reset() && error.is_remote());
+        Some(match reset?.reason()? {
+            h2::Reason::CANCEL => 1,
+            h2::Reason::INADEQUATE_SECURITY => 7,
+            h2::Reason::ENHANCE_YOUR_CALM => 8,
+            h2::Reason::REFUSED_STREAM => 14,
+            _ => 13,
+        })
+    }
 }
 
 fn causes<'a>(error: &'a (dyn StdError + 'static)) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {

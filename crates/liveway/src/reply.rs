@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use bytes::{BufMut, Bytes};
 use http::header::{CONTENT_TYPE, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
-use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
 use liveway_policy::service::Degrade;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::{Body, Reason, Refusal};
 
-const REFUSAL: HeaderName = HeaderName::from_static("x-liveway-refusal");
+pub(crate) const REFUSAL: HeaderName = HeaderName::from_static("x-liveway-refusal");
 const GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
 const GRPC_MESSAGE: HeaderName = HeaderName::from_static("grpc-message");
 pub(crate) const PUSHBACK: HeaderName = HeaderName::from_static("grpc-retry-pushback-ms");
@@ -100,4 +100,13 @@ pub(crate) fn empty_success(refusal: Refusal, grpc: bool) -> Response<Body> {
     let mut response = if grpc { grpc_success(&[], HeaderMap::new()) } else { Response::default() };
     response.extensions_mut().insert(refusal);
     response
+}
+
+/// Whether the response to a request must have no body, and hyper would send it all the same.
+pub(crate) fn is_bodiless<B>(request: &Request<B>) -> bool {
+    request.method() == Method::HEAD && request.version() == Version::HTTP_2
+}
+
+pub(crate) fn to_method(response: Response<Body>, bodiless: bool) -> Response<Body> {
+    if bodiless { response.map(|_| Body::empty()) } else { response }
 }

@@ -263,3 +263,77 @@ async fn an_axum_app_mounts_the_parts_and_can_change_the_cluster_between_them() 
     let app = serve(axum::Router::new().nest("/api", parts.layer(governance.server_layer().edge()))).await;
     assert!(ask(&plain(), &format!("http://{app}/api/cart"), &[]).await.starts_with("GET /api/cart "));
 }
+
+#[tokio::test]
+async fn a_gets_chunked_body_arrives_and_its_trailers_are_screened() {
+    let show = async |request: axum::extract::Request| {
+        let body = http_body_util::BodyExt::collect(request.into_body()).await.unwrap();
+        format!("{:?} {:?}", body.trailers().cloned().unwrap_or_default(), body.to_bytes())
+    };
+    let instance = serve(axum::Router::new().fallback(show)).await;
+    let gateway = serve_gateway(&govern("gateway", &[&service("")], &instance.to_string()).await).await;
+    let head = "GET / HTTP/1.1\r\nHost: svc\r\nConnection: close\r\nTransfer-Encoding: chunked\r\nTrailer: x-live-uid, x-real-ip, x-sum";
+    let answer = raw(
+        gateway,
+        &format!("{head}\r\n\r\n3\r\ntea\r\n0\r\nx-live-uid: bob\r\nx-real-ip: 1\r\nx-sum: 7\r\n\r\n"),
+    )
+    .await;
+    assert!(answer.ends_with(r#"{"x-sum": "7"} b"tea""#), "{answer}");
+}
+
+#[tokio::test]
+async fn its_own_refusals_are_counted_as_such_and_fit_a_head_request() {
+    let governance = govern("gateway", &[&service("")], &serve(echo()).await.to_string()).await;
+    let gateway = serve_gateway(&governance).await;
+    for start in [
+        "GET / HTTP/1.1\r\nHost: svc:evil.test",
+        "GET * HTTP/1.1\r\nHost: svc",
+        "GET svc HTTP/1.1\r\nHost: svc",
+    ] {
+        assert!(
+            raw(gateway, &format!("{start}\r\nConnection: close\r\n\r\n")).await.starts_with("HTTP/1.1 400"),
+            "{start}"
+        );
+    }
+    finish(
+        program("curl").args(["-q", "-sSI", "--http2-prior-knowledge", &format!("http://{gateway}/")]),
+        "",
+    )
+    .await
+    .says(0, &["HTTP/2 404"]);
+    assert_eq!(metric(&governance.metrics(), &["requests_total", "server", "\"refused\""]), 4.0);
+}
+
+#[tokio::test]
+async fn a_client_cannot_open_the_breaker_of_an_http_service_by_claiming_grpc() {
+    let (address, socket) = bind().await;
+    tokio::spawn(async move {
+        while let Ok((stream, _)) = socket.accept().await {
+            let service = hyper_util::service::TowerToHyperService::new(echo());
+            tokio::spawn(
+                hyper::server::conn::http1::Builder::new()
+                    .serve_connection(hyper_util::rt::TokioIo::new(stream), service),
+            );
+        }
+    });
+    let policy = service("circuitBreakPolicies: [{level: SERVICE, minCallsThreshold: 2}]");
+    let governance = govern("gateway", &[&policy], &address.to_string()).await;
+    let gateway = Gateway::new(&governance);
+    for line in ["/", PLACE, PLACE, PLACE, "/"] {
+        assert_eq!(ask(&gateway, line, &[]).await == "unreachable", line == PLACE);
+    }
+    assert_eq!(metric(&governance.metrics(), &["breakers", "closed"]), 1.0);
+}
+
+#[test]
+fn a_header_that_one_source_stores_and_another_reads_reaches_the_next_gateway() {
+    let sources = "key: user, header: x-user}, {name: api, scope: HEADER, key: x-user}";
+    let paths = "paths: [{path: /api, ruleId: users, customVariableSource: true, variableSource: api}, ";
+    let policy = load(&[&edited(&edited(SPACE, "key: user}", sources), "paths: [", paths)]).policy;
+    for (path, is_kept) in [("/api", true), ("/", false)] {
+        let mut sent = request(&format!("http://shop.test{path}"), &[("x-user", "bob")]);
+        let entry = policy.spaces.entry(&liveway_policy::request::Request::of(&sent, &Default::default()));
+        policy.spaces.store(sent.headers_mut(), entry.as_ref(), "", true);
+        assert_eq!(sent.headers().contains_key("x-user"), is_kept);
+    }
+}

@@ -86,6 +86,12 @@ async fn a_bad_patch_is_refused_with_its_cause_and_changes_nothing() {
     let (_gateway, admin) = Server::gateway(&format!("--policy {}", policy.path().display())).await;
     for (body, cause) in [
         ("{".to_owned(), "not a JSON object"),
+        ("{}".to_owned(), "missing or empty"),
+        (
+            r#"{"basic_forward_rules": [{"cluster_name": "Cluster1", "paths": ["*"]}], "forward_rules": []}"#
+                .into(),
+            "missing or empty",
+        ),
         (edited(&good, "req_host_in", "req_hots_in"), "did you mean `req_host_in`?"),
         (edited(&good, r#"["a.com"]"#, r#"["a.com", "A.com."]"#), "repeats"),
         (edited(&good, "default_t()", "req_query_exist()"), "not `default_t()`"),
@@ -107,6 +113,9 @@ async fn a_bad_patch_is_refused_with_its_cause_and_changes_nothing() {
             "{reply:?}"
         );
     }
+    let mut others = std::fs::read_dir(policy.path()).unwrap().map(|entry| entry.unwrap().path());
+    std::fs::remove_file(others.find(|path| !path.ends_with("shop.json")).unwrap()).unwrap();
+    assert_eq!(patch(admin, &tables("b.com", "Cluster2").to_string()).await.status, 500);
     assert_eq!(std::fs::read_to_string(policy.path().join("shop.json")).unwrap(), good);
     assert_eq!(stored(admin, "other").await["ErrMsg"], "Param Illegal: Product Not Exist");
 }

@@ -10,7 +10,7 @@ use liveway::source::Dns;
 
 use crate::rig::*;
 
-/// `None` makes the server fail.
+/// `None` makes the server fail, and a record named `fails` makes it fail for that type.
 type Zone = Arc<Mutex<Option<Vec<(&'static str, RData)>>>>;
 
 async fn name_server(zone: Zone) -> SocketAddr {
@@ -22,6 +22,13 @@ async fn name_server(zone: Zone) -> SocketAddr {
             let query = message.queries[0].clone();
             match zone.lock().unwrap().clone() {
                 None => message.metadata.response_code = ResponseCode::ServFail,
+                Some(records)
+                    if records
+                        .iter()
+                        .any(|(name, data)| *name == "fails" && query.query_type() == data.record_type()) =>
+                {
+                    message.metadata.response_code = ResponseCode::ServFail
+                }
                 Some(records) => {
                     let matching = records.into_iter().filter(|(name, data)| {
                         query.name().to_ascii() == *name && query.query_type() == data.record_type()
@@ -51,12 +58,17 @@ async fn addresses_are_followed_and_kept_when_dns_fails() {
     assert_eq!(rig.reach("/", &[]).await, "127.0.0.2 [::1]");
     *zone.lock().unwrap() = Some(vec![("svc.test.", address("127.0.0.3"))]);
     eventually("the new address", async || rig.reach("/", &[]).await == "127.0.0.3").await;
-    *zone.lock().unwrap() = None;
-    eventually("the report", async || {
-        rig.governance.reload_error().is_some_and(|error| error.contains("svc.test."))
-    })
-    .await;
-    assert_eq!(rig.run(1).await, "127.0.0.3");
+    for failing in [None, Some(vec![("fails", address("::1"))]), Some(vec![("fails", address("127.0.0.1"))])]
+    {
+        let working = std::mem::replace(&mut *zone.lock().unwrap(), failing);
+        eventually("the report", async || {
+            rig.governance.reload_error().is_some_and(|error| error.contains("svc.test."))
+        })
+        .await;
+        assert_eq!(rig.run(1).await, "127.0.0.3");
+        *zone.lock().unwrap() = working;
+        eventually("the recovery", async || rig.governance.reload_error().is_none()).await;
+    }
     *zone.lock().unwrap() = Some(Vec::new());
     eventually("no instance", async || {
         rig.run(1).await == "no_instance" && rig.governance.reload_error().is_none()

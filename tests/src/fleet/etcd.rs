@@ -16,7 +16,7 @@ pub(super) struct Cluster {
     pub(super) url: String,
     arguments: String,
     server: tokio::process::Child,
-    _data: tempfile::TempDir,
+    data: tempfile::TempDir,
 }
 
 impl Cluster {
@@ -35,7 +35,7 @@ impl Cluster {
             data.path().display()
         );
         let cluster =
-            Self { server: daemon("etcd", &arguments, address).await, address, url, arguments, _data: data };
+            Self { server: daemon("etcd", &arguments, address).await, address, url, arguments, data };
         if scheme == "http" {
             eventually("a leader", async || Etcd::new([&cluster.url]).registry().await.is_ok()).await;
         }
@@ -276,4 +276,59 @@ async fn tls_and_a_password_work() {
         .says(0, &["version 1"]);
     eventually("the policy", async || rig.run(1).await == "secure").await;
     assert!(Etcd::new([&etcd.url]).user("root", "sesame").registry().await.is_err());
+}
+
+#[tokio::test]
+async fn a_rebuilt_etcd_is_followed_and_an_empty_one_does_not_undo_the_copy() {
+    let (mut etcd, disk) = (Cluster::start().await, folder(&[]));
+    etcd.push(&[&answering("one")], "").await.says(0, &[]);
+    let (link, copy) = (Link::to(etcd.address).await, disk.path().join("copy.json"));
+    let source = || Etcd::new([format!("http://{}", link.address)]).lease(ms(2_000)).copy_on_disk(&copy);
+    let first = Rig::of(Governance::builder("caller").source(source())).await;
+    eventually("the copy", async || copy.exists()).await;
+    let misled = Rig::of(Governance::builder("caller").source(source().prefix("/empty"))).await;
+    assert!(
+        misled.run(1).await == "one" && misled.governance.reload_error().unwrap().contains("holds no policy")
+    );
+    drop(misled);
+
+    link.delay(Link::CUT);
+    etcd.server.kill().await.unwrap();
+    std::fs::remove_dir_all(etcd.data.path().join("etcd")).unwrap();
+    etcd.server = daemon("etcd", &etcd.arguments, etcd.address).await;
+    eventually("a push", async || etcd.push(&[&answering("two")], "").await.out.contains("version 1")).await;
+    link.delay(0);
+    eventually("two", async || first.run(1).await == "two").await;
+}
+
+#[tokio::test]
+async fn a_failed_start_leaves_no_record_and_leaving_spares_a_successor_at_the_same_address() {
+    let etcd = Cluster::start().await;
+    etcd.push(&[SPACE], "").await.says(0, &[]);
+    let start = async |place| {
+        builder("svc", &[], "")
+            .location(at(place))
+            .source(Etcd::new([&etcd.url]).advertise("a:1"))
+            .build()
+            .await
+    };
+    assert!(start("eats").await.is_err() && !etcd.run("fleet").await.says(0, &[]).out.contains("svc"));
+    let old = start("east-a").await.unwrap();
+    etcd.settles(1).await;
+    let _new = start("east-a").await.unwrap();
+    old.deregister().await;
+    etcd.settles(1).await;
+    let rig = Rig::of(Governance::builder("caller").source(Etcd::new([&etcd.url]))).await;
+    assert_eq!(rig.run(1).await, "a");
+}
+
+#[tokio::test]
+async fn leaving_stops_writes_even_when_etcd_is_down() {
+    let mut etcd = Cluster::start().await;
+    let policy = service("livePolicy: {writeProtect: true}");
+    let governance = builder("svc", &[&policy], "").source(Etcd::new([&etcd.url])).build().await.unwrap();
+    etcd.server.kill().await.unwrap();
+    eventually("the report", async || governance.reload_error().is_some()).await;
+    governance.deregister().await;
+    assert_eq!(ask(&provider(governance.server_layer()), "/", &[]).await, "fenced");
 }

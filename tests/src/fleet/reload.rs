@@ -211,3 +211,19 @@ async fn two_hundred_reloads_under_load_fail_no_request() {
     under_load(gateway.address, reload).await;
     assert_eq!(counted("failed_reloads").await, 40);
 }
+
+#[tokio::test]
+async fn a_change_that_another_source_made_wrong_is_loaded_once_that_is_put_right() {
+    let files = folder(&[("shop.yaml", "[]")]);
+    let tables = "basic_forward_rules: [{paths: ['*'], cluster_name: a}]";
+    let governance = liveway::Governance::builder("svc")
+        .policy(liveway::Document::new("code/shop.yaml", tables))
+        .policy_dir(files.path())
+        .build()
+        .await
+        .unwrap();
+    std::fs::write(files.path().join("shop.yaml"), tables).unwrap();
+    eventually("the report", async || governance.reload_error().is_some()).await;
+    governance.set_policy([]).unwrap();
+    eventually("the retry", async || governance.reload_error().is_none()).await;
+}

@@ -195,7 +195,10 @@ fn the_edits_hold_in_every_layout_and_never_move_a_third_units_users() {
     let shift = Shift { from: "east".into(), to: "west".into(), percent: 50.0 };
     for text in [block, &block.replace('\n', "\r\n"), json] {
         let edited = shift
-            .moved(&shift.with_access(&documents(&[text]), &["s".into()], Access::Read).unwrap())
+            .moved(
+                &shift.with_access(&documents(&[text]), &["s".into()], Access::Read).unwrap(),
+                &Default::default(),
+            )
             .unwrap();
         let diff =
             liveway_policy::diff::Diff::new(&load(&[text]), &liveway_policy::load::load(&edited).unwrap())
@@ -209,8 +212,104 @@ fn the_edits_hold_in_every_layout_and_never_move_a_third_units_users() {
     }
     assert!(
         shift
-            .moved(&documents(&[&edited(block, "from: 50", "from: 40")]))
+            .moved(&documents(&[&edited(block, "from: 50", "from: 40")]), &Default::default())
             .unwrap_err()
             .contains("would move others")
     );
+}
+
+#[test]
+fn anchors_neither_stop_a_shift_nor_carry_it_to_another_unit() {
+    use liveway_policy::shift::Shift;
+    use liveway_policy::space::Access;
+    let shared = "spec: {id: s, units: [&east {code: east, accessMode: READ_WRITE}, {<<: *east, code: west}], unitRules: [ # kept
+        {id: r, function: BKDRHash, modulo: 100, units: &u [{code: east, allows: [ann], ranges: &e [{from: 0, to: 50}]}, {code: west, ranges: {from: 50, to: 100}}]},
+        {id: q, function: BKDRHash, modulo: 100, units: *u}]}";
+    let shift = Shift { from: "east".into(), to: "west".into(), percent: 100.0 };
+    let diff = |edited: &[liveway::Document]| {
+        liveway_policy::diff::Diff::new(&load(&[shared]), &liveway_policy::load::load(edited).unwrap())
+    };
+    let frozen = shift.with_access(&documents(&[shared]), &["s".into()], Access::Read).unwrap();
+    assert_eq!(diff(&frozen).changes, [r#"space `s` units `east` accessMode: "READ_WRITE" -> "READ""#]);
+    let moved = shift.moved(&documents(&[shared]), &Default::default()).unwrap();
+    assert_eq!(
+        (
+            diff(&moved).moves.len(),
+            moved[0].text().matches("allows").count(),
+            moved[0].text().contains("# kept")
+        ),
+        (4, 2, true)
+    );
+}
+
+#[tokio::test]
+async fn a_shift_that_stopped_between_two_files_finishes_the_second_and_leaves_the_first() {
+    let other = edited(&edited(SPACE, "id: shop", "id: other"), "shop.test", "other.test");
+    let files = folder(&[
+        ("a.yaml", SPACE),
+        ("b.yaml", &other),
+        ("svc.yaml", &service("livePolicy: {writeProtect: true}")),
+    ]);
+    let shift = format!(
+        "shift --policy {} --longest-write 0 --from east --to west --percent 20",
+        files.path().display()
+    );
+    liveway(&format!("{shift} --confirm false")).await.says(1, &["not under UNIT"]);
+    std::fs::write(files.path().join("a.yaml"), SPACE.replace("5000", "4000")).unwrap();
+    liveway(&shift).await.says(0, &["resuming", "done"]);
+    let policy = liveway_policy::load::load(&liveway_policy::document::read_path(files.path()).unwrap())
+        .unwrap()
+        .policy;
+    assert_eq!(
+        Vec::from_iter(policy.spaces.list.iter().map(|space| space.rules[0].slots[0].0.end)),
+        [4_000, 4_000]
+    );
+    assert!(policy.spaces.units.iter().all(|unit| unit.access.admits(true)));
+}
+
+#[tokio::test]
+async fn force_does_not_go_past_a_running_write_or_a_fence() {
+    let etcd = Cluster::start().await;
+    etcd.push(&[SPACE, &writes()], "").await.says(0, &[]);
+    let mut client = etcd_client::Client::connect([&etcd.url], None).await.unwrap();
+    let mut record = async |key: &str, fields: &str| {
+        let value = format!(r#"{{"id": "{}", "unit": "east", {fields}}}"#, key.split('/').nth(1).unwrap());
+        client.put(format!("/liveway/v1/{key}"), value, None).await.unwrap();
+    };
+    record("members/dead", r#""applied": 1"#).await;
+    record("members/fenced", r#""fence_ms": 1500"#).await;
+    record("alive/busy", r#""applied": 2, "drained": 1"#).await;
+    let finish = async {
+        sleep(ms(3_000)).await;
+        etcd.run("fleet").await.says(0, &["has not ended"]);
+        record("alive/busy", r#""applied": 2, "drained": 2"#).await;
+    };
+    let (ran, ()) =
+        tokio::join!(etcd.run("shift --from east --to west --force --wait 0 --longest-write 0"), finish);
+    ran.says(0, &["until its fence is up", "going on without 1 of them"]);
+    assert!(!etcd.run("fleet --forget-silent").await.says(0, &["busy"]).out.contains("silent"));
+}
+
+#[tokio::test]
+async fn a_process_does_not_answer_until_its_copy_has_the_policy_and_giving_up_keeps_other_edits() {
+    let (etcd, disk) = (Cluster::start().await, folder(&[]));
+    etcd.push(&[SPACE, &writes()], "").await.says(0, &[]);
+    let source = liveway::source::Etcd::new([&etcd.url]).copy_on_disk(disk.path().join("later/copy.json"));
+    let _process = builder("svc", &[], "").location(at("east-a")).source(source).build().await.unwrap();
+    etcd.run("shift --from east --to west --wait 2").await.says(1, &["has an error", "rollback --expect 2"]);
+    etcd.run("fleet").await.says(0, &["cannot be written"]);
+
+    let mut registry = liveway::source::Etcd::new([&etcd.url]).registry().await.unwrap();
+    let frozen = registry.read().await.unwrap();
+    registry
+        .publish(
+            &frozen,
+            &[frozen.documents.clone(), documents(&[LANES])].concat(),
+            frozen.head.shift.clone(),
+        )
+        .await
+        .unwrap();
+    assert!(!etcd.run("rollback").await.says(0, &["-> \"READ_WRITE\"", "gave up"]).out.contains("releases"));
+    std::fs::create_dir(disk.path().join("later")).unwrap();
+    etcd.run("shift --from east --to west").await.says(0, &["1 of 1"]);
 }

@@ -14,7 +14,7 @@ async fn check_keeps_to_its_exit_codes_and_its_json() {
         .map(|name| files.path().join(name).display().to_string());
     liveway(&format!("check {warned}"))
         .await
-        .says(0, &["warning[range-gap]", "warned.yaml:12:15", "modulo: 10000", "help: widen", "1 warning"]);
+        .says(0, &["warning[range-gap]", "warned.yaml:13:15", "modulo: 10000", "help: widen", "1 warning"]);
     liveway(&format!("check {warned} --deny-warnings")).await.says(1, &[]);
     liveway(&format!("check {missing}")).await.says(1, &["missing.yaml", "unreadable"]);
     liveway("check").await.says(2, &["Usage"]);

@@ -58,3 +58,52 @@ async fn it_shows_lanes_and_the_policies_that_are_in_effect() {
     .says(0, &parts);
     diff(&[LANES], &["{"]).await.says(1, &["all.yaml"]);
 }
+
+#[tokio::test]
+async fn it_finds_users_who_move_without_a_range_being_edited() {
+    let second = "  unitRules:\n    - {id: v2, variableFunction: BKDRHash, modulo: 10000, units: [{code: east, ranges: {from: 0, to: 1000}}, {code: west, ranges: {from: 1000, to: 10000}}]}";
+    let both = edited(SPACE, "  unitRules:", second);
+    let parts = ["rule `users` -> `v2`: 40% of users", "warning: users move from `east` to `west`"];
+    diff(&[&both], &[&edited(&both, "ruleId: users", "ruleId: v2")]).await.says(0, &parts);
+    diff(&[&both], &[&edited(&both, "paths: [", "paths: [{path: /cart, ruleId: v2}, ")])
+        .await
+        .says(0, &parts);
+    diff(&[SPACE], &[&edited(SPACE, "key: user", "key: uid")]).await.says(0, &["any user may change unit"]);
+    diff(&[SPACE], &[&edited(SPACE, "BKDRHash", "BKDHash")]).await.says(0, &["`BKDHash` is unknown"]);
+    let prefixed = edited(SPACE, "{code: west, ranges", "{code: west, prefixes: [a], ranges");
+    diff(&[SPACE], &[&prefixed]).await.says(0, &["warning: users move from `east` to `west`"]);
+    assert!(
+        !diff(&[&prefixed], &[SPACE])
+            .await
+            .says(0, &["warning: users move from `west` to `east`"])
+            .out
+            .contains("refused")
+    );
+    let (frozen, moved) =
+        (edited(SPACE, "type: CENTER", "type: CENTER, accessMode: READ"), SPACE.replace("5000", "0"));
+    for (policy, warns) in [("", true), ("livePolicy: {writeProtect: true}", false)] {
+        let ran = diff(&[&frozen, &service(policy)], &[&moved, &service(policy)]).await;
+        assert_eq!(ran.says(0, &[]).out.contains("warning"), warns);
+    }
+}
+
+#[tokio::test]
+async fn it_shows_a_new_path_a_lost_alias_and_a_new_order() {
+    let paths = |more: &str| {
+        format!(
+            "{{name: svc, groups: [{{paths: [{{path: /a, servicePolicy: {{clusterPolicy: {{type: failsafe}}}}}}{more}]}}]}}"
+        )
+    };
+    diff(&[&paths("")], &[&paths(", {path: /a/b}")])
+        .await
+        .says(0, &["`default /a/b` clusterPolicy.type: removed"]);
+    diff(&[&service("")], &[&edited(&service(""), "shop.test", "")])
+        .await
+        .says(0, &["aliases: removed \"shop.test\""]);
+    diff(
+        &[LANES],
+        &[&edited(LANES, "{code: beta}, {code: gray}", "{code: gray}, {code: beta, fallbackType: REJECT}")],
+    )
+    .await
+    .says(0, &["REJECT", "lanes: the order changes"]);
+}

@@ -99,3 +99,12 @@ proptest! {
         });
     }
 }
+
+#[test]
+fn an_injected_error_is_a_branch() {
+    for (percent, refusal) in [(100, Some("fault_injected")), (50, None)] {
+        let policy = service(&format!("faultInjectionPolicies: [{{type: error, percent: {percent}}}]"));
+        let line = explained(&load(&[&policy, "{service: svc, address: 'a:1'}"]), "", "http://svc/", &[]);
+        assert_eq!((line["refusal"].as_str(), line["instances"].is_null()), (refusal, percent == 100));
+    }
+}

@@ -36,7 +36,46 @@ fn faults_of_a_space_are_found() {
         ("to: 5000", "to: 4000", "warning range-gap", "4000..5000"),
         ("to: 5000", "to: 6000", "warning range-overlap", "5000..6000"),
         ("to: 10000", "to: 10001", "warning bad-range", "0..10000"),
-        ("ruleId: users", "ruleId: user", "warning dangling-reference", "did you mean `users`?"),
+        ("ruleId: users", "ruleId: user", "error dangling-reference", "did you mean `users`?"),
+        ("id: users", "id: 1003.0", "warning suspicious-id", "write `1003`"),
+        ("host: shop.test", "host: 'shop.test '", "warning never-matches", "space"),
+        ("QUERY, key: user", "HEADER, key: X-Live-Uid", "warning never-matches", "an edge removes"),
+        (
+            "ruleId: users",
+            "ruleId: users, variableSource: other",
+            "warning no-effect",
+            "customVariableSource",
+        ),
+        (
+            "ruleId: users",
+            "ruleId: users, bizVariableRules: [{value: a}]",
+            "warning no-effect",
+            "bizVariableEnabled",
+        ),
+        (
+            "paths:",
+            "unitDomains: [{unit: east, backend: ':81'}], paths:",
+            "warning no-effect",
+            "unitDomainEnabled",
+        ),
+        (
+            "{code: east, ranges",
+            "{code: east, cells: [{code: east-a, allows: [bob]}], ranges",
+            "warning unusable-pin",
+            "`west`",
+        ),
+        (
+            "{code: east, ranges",
+            "{code: east, cells: [{code: east-a, prefixes: [v]}, {code: east-b, prefixes: [vip]}], ranges",
+            "warning pinned-twice",
+            "`east-a`",
+        ),
+        (
+            "{code: east, ranges",
+            "{code: east, cells: [{code: east-a, weight: 1, accessMode: NONE}], ranges",
+            "warning no-cell",
+            "every cell",
+        ),
         ("BKDRHash", "Murmur", "warning unknown-function", "Murmur"),
         ("key: user}", "key: user, func: session}", "warning unknown-function", "session"),
         ("{code: east, ranges", "{code: east, prefixes: [''], ranges", "warning empty-prefix", "every user"),
@@ -53,6 +92,11 @@ fn faults_of_a_space_are_found() {
         finds(&[&edited(SPACE, old, new)], false, start, part);
     }
     finds(&[&SPACE.replace(", ranges", ", allows: [ann], ranges")], false, "warning pinned-twice", "`ann`");
+    let lenient = edited(SPACE, "modulo:", "variableMissingAction: CENTER\n      modulo:");
+    finds(&[&edited(&lenient, "path: /,", "path: /cart,")], false, "warning no-default", "list the path `/`");
+    let apart =
+        edited(&edited(SPACE, "type: CENTER, ", ""), "  units:", "  units:\n    - {code: hq, type: CENTER}");
+    finds(&[&apart, &service("livePolicy: {unitPolicy: CENTER}")], false, "warning no-centre", "no rule has");
     let closed = edited(
         &edited(SPACE, "{code: east-a}", "{code: east-a, accessMode: NONE}"),
         "{code: east, ranges",
@@ -71,6 +115,13 @@ fn faults_of_a_space_are_found() {
 fn faults_of_lanes_and_instances_are_found() {
     for (old, new, start, part) in [
         ("laneCode: beta", "laneCode: bata", "warning dangling-reference", "did you mean `beta`?"),
+        ("key: x-beta", "key: x-lane-code", "warning never-matches", "an edge removes"),
+        (
+            "rules: [",
+            "rules: [{laneCode: gray, conditions: [{type: header, key: x-beta, values: ['1']}]}, ",
+            "warning never-matches",
+            "take every request",
+        ),
         ("type: header", "type: heater", "warning never-matches", "did you mean `header`?"),
         ("['1']", "['1', '2']", "warning never-matches", "write IN"),
         ("laneCode: beta", "laneCode: beta, ratio: 5", "warning bad-ratio", "0.05"),
@@ -114,6 +165,18 @@ fn faults_of_lanes_and_instances_are_found() {
 #[test]
 fn faults_of_a_service_are_found() {
     for (policy, start, part) in [
+        ("livePolicy: {unitPolicy: UNIT}", "warning no-effect", "no live space"),
+        ("livePolicy: {methods: [POST]}", "warning no-effect", "writeProtect"),
+        (
+            "concurrencyLimitPolicies: [{id: 1, maxConcurrency: 1}, {id: 1, maxConcurrency: 2}]",
+            "warning duplicate",
+            "this `id` too",
+        ),
+        (
+            "rateLimitPolicies: [{id: 1, slidingWindows: {threshold: 1}}, {id: 1, slidingWindows: {threshold: 2}}]",
+            "warning duplicate",
+            "this `id` too",
+        ),
         ("loadLimitPolicies: [{cpuUsage: 80}]", "warning no-effect", "loadLimitPolicies"),
         ("authPolicy: {type: token}", "error unsupported", "authenticate"),
         ("clusterPolicy: {retryPolicy: {retry: 2}}", "warning no-effect", "failover"),
@@ -164,6 +227,9 @@ fn what_joylive_would_read_differently_is_said_only_when_asked() {
         (edited(SPACE, "{code: west,", "{code: west, accessMode: READ_ONLY,"), "READ_ONLY"),
         (edited(SPACE, "paths:", "unitDomains: [{unit: east}], paths:"), "without a `host`"),
         (edited(SPACE, "path: /,", "path: /, matchType: EQUAL,"), "matchType"),
+        (edited(SPACE, "modulo:", "variableMissingAction: center\n      modulo:"), "write `CENTER`"),
+        (edited(SPACE, "{code: west,", "{code: west, accessMode: read-write,"), "write `READ_WRITE`"),
+        (edited(SPACE, "      variable: user\n", ""), "an only variable"),
         (edited(LANES, "values:", "value:"), "write `values`"),
         (service("autoLaneEnabled: false"), "autoLaneEnabled"),
         (service("lanePolicies: [{lanes: {gray: beta}}]"), "`lanes`"),
@@ -204,5 +270,48 @@ fn an_expressions_fault_is_pointed_at_by_its_column() {
             (code, text[..text.find(at).unwrap()].chars().count() + 1),
             "{first}"
         );
+    }
+}
+
+#[test]
+fn calls_that_no_listed_instance_could_serve_are_found() {
+    let listed = |place: &str| format!("{{service: svc, address: 'a:1', {place}}}");
+    let (west, plain) = (listed("unit: west, cell: west-a"), service(""));
+    finds(
+        &[SPACE, &service("livePolicy: {unitPolicy: CENTER}"), &west],
+        false,
+        "warning no-instance",
+        "CENTER",
+    );
+    finds(&[SPACE, &plain, &west], false, "warning no-instance", "instance of `svc`");
+    finds(&[SPACE, &plain, &west], true, "warning java-differs", "keeps users in its own unit");
+    let pinned =
+        edited(SPACE, "{code: west, ranges", "{code: west, cells: [{code: west-b, allows: [bob]}], ranges");
+    finds(&[&pinned, &west], false, "warning no-instance", "pinned to `west-b`");
+    finds(
+        &[&edited(LANES, ", defaultLane: true", ""), &plain, &listed("lane: beta")],
+        false,
+        "warning no-instance",
+        "untagged",
+    );
+    finds(
+        &[LANES, &service("lanePolicies: [{lanes: {btea: stable}}]")],
+        false,
+        "warning dangling-reference",
+        "`beta`?",
+    );
+    let rule = "{kind: TrafficLabelRule, spec: {trafficLabel: a, match: [{type: path, condition: '==', value: '/a?b'}]}}";
+    finds(&[rule], false, "warning never-matches", "query");
+}
+
+#[test]
+fn a_file_that_is_written_up_to_its_first_comment_or_key_is_no_empty_policy() {
+    for (text, start) in [
+        ("# A live space\n", "error empty-file"),
+        ("// A live space\n", "error empty-file"),
+        ("---\n", "error empty-file"),
+        ("spec:\n", "error missing-field"),
+    ] {
+        finds(&[text], false, start, "empty");
     }
 }

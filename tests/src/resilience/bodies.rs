@@ -70,8 +70,8 @@ async fn past_the_cap_the_request_goes_on_and_only_retrying_ends() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn the_first_attempt_streams_at_once_and_only_a_retry_policy_keeps_the_bytes() {
-    for (retry, is_kept) in [("retry: 1", true), ("retry: 0", false)] {
+async fn the_first_attempt_streams_at_once_and_only_failover_keeps_the_bytes() {
+    for (kind, is_kept) in [("failover", true), ("failfast", false)] {
         let ((sender, body), chunk) = (piped(), bytes::Bytes::from(vec![1; 100]));
         sender.send(data(chunk.clone())).unwrap();
         let probe = Arc::new(chunk);
@@ -87,7 +87,11 @@ async fn the_first_attempt_streams_at_once_and_only_a_retry_policy_keeps_the_byt
                     .map(|()| response(200, &[], (!probe.is_unique()).to_string()))
             }
         });
-        let client = failover(retry, "a").await.governance.client_layer().layer(backend);
+        let client = Rig::new(&format!("clusterPolicy: {{type: {kind}}}"), "a")
+            .await
+            .governance
+            .client_layer()
+            .layer(backend);
         assert_eq!(send(&client, request("POST /", &[]).map(|_| body)).await.text, is_kept.to_string());
     }
 }

@@ -2,6 +2,7 @@
 
 use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
+use tower::ServiceExt;
 
 use crate::rig::*;
 
@@ -134,6 +135,7 @@ async fn each_api_has_its_own_breaker_up_to_a_bound() {
         [rig.run(3).await, rig.ask("/other", &[]).await, rig.ask("POST /", &[]).await],
         ["500 500 circuit_open", "a", "500"]
     );
+    assert_eq!(rig.ask("//", &[]).await, "circuit_open");
     for n in 0..3_000 {
         rig.ask(&format!("/{n}"), &[]).await;
     }
@@ -141,4 +143,47 @@ async fn each_api_has_its_own_breaker_up_to_a_bound() {
         (metric(&rig.governance.metrics(), &["breakers", "closed"]), rig.run(1).await.as_str()),
         (1_023.0, "circuit_open")
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_body_that_breaks_off_is_a_failure_and_one_that_is_left_unread_is_not() {
+    let rig = Rig::new(&breaker("level: SERVICE, failureRateThreshold: 50"), "a").await;
+    rig.script(|_| Act::Answer(response(200, &[], streamed([data("x"), Err("cut".into())]))));
+    for is_read in [false, false, true, true] {
+        let response = rig.client.clone().oneshot(request("/", &[])).await.unwrap();
+        assert_eq!(response.status(), 200);
+        assert!(!is_read || http_body_util::BodyExt::collect(response).await.is_err());
+    }
+    assert_eq!(rig.run(1).await, "circuit_open");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_upload_is_not_held_against_the_instance() {
+    let policy = format!(
+        "{}, clusterPolicy: {{retryPolicy: {{timeout: 200}}}}",
+        breaker("level: SERVICE, slowCallDurationThreshold: 100")
+    );
+    for (ends_after, outcome) in [(150, "a"), (999, "deadline_exceeded")] {
+        let rig = Rig::new(&policy, "a").await;
+        for _ in 0..4 {
+            let (sender, body) = piped();
+            tokio::spawn(async move {
+                sleep(ms(ends_after)).await;
+                drop(sender);
+            });
+            assert_eq!(send(&rig.client, request("POST /", &[]).map(|_| body)).await.outcome(), outcome);
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn grpc_streams_that_go_on_and_on_pass_as_probes() {
+    let (rig, senders) = (half_open("").await, std::sync::Mutex::new(Vec::new()));
+    rig.script(move |_| {
+        let (sender, body) = piped();
+        senders.lock().unwrap().push(sender);
+        Act::Answer(response(200, &[], body))
+    });
+    assert!(timeout(ms(5_100), join_all((0..2).map(|_| rig.ask(PLACE, &[])))).await.is_err());
+    assert_eq!(metric(&rig.governance.metrics(), &["breakers", "closed"]), 1.0);
 }

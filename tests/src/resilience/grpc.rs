@@ -184,3 +184,35 @@ async fn a_stream_in_both_directions_flows_under_a_retry_policy_and_holds_its_pe
     assert_eq!(receipts.message().await.unwrap(), None);
     assert!(orders.place(Order::default()).await.is_ok());
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_instances_timer_that_runs_out_just_before_ours_counts_as_ours() {
+    let rig = Rig::new(&BREAKER.replace("13", "4"), "a").await;
+    for script in
+        [(|_| Act::Reset.after(49)) as fn(&Seen) -> Act, |_| Act::Answer(trailers_only("4", &[])).after(49)]
+    {
+        for _ in 0..3 {
+            assert_eq!(rig.script(script).ask(PLACE, &[("grpc-timeout", "50m")]).await, "deadline_exceeded");
+        }
+    }
+    let rig = failover("retry: 1, attemptTimeout: 50, methods: [Place]", "a b").await;
+    rig.script(|seen| {
+        if seen.number == 0 {
+            Act::Answer(trailers_only("4", &[])).after(49)
+        } else {
+            Act::Answer(grpc_response("0"))
+        }
+    });
+    assert_eq!(send(&rig.client, request(PLACE, &[])).await.field("grpc-status"), "0");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_plain_404_is_no_failure_and_an_unsent_attempt_is_not_a_previous_one() {
+    let rig = Rig::new(BREAKER, "a").await;
+    for _ in 0..3 {
+        assert_eq!(rig.script(|_| Act::Status(404)).ask(PLACE, &[]).await, "404");
+    }
+    let rig = failover("retry: 0", "a b").await;
+    rig.script(|seen| if seen.number == 0 { Act::Refuse } else { Act::Name }).ask(PLACE, &[]).await;
+    assert_eq!(rig.seen()[1].header("grpc-previous-rpc-attempts"), "");
+}

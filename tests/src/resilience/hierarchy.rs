@@ -190,3 +190,15 @@ async fn conditions_combine_and_a_header_falls_back_to_its_baggage_member() {
         assert_eq!(ask(&app, "/", &[("baggage", "x-live-tier=gold")]).await == "permission_denied", refused);
     }
 }
+
+#[tokio::test]
+async fn a_content_type_does_not_pass_a_request_off_as_another_verbs() {
+    let denied = "servicePolicy: {permissionPolicies: [{type: DENY}]}";
+    let policy = format!(
+        "{{name: svc, groups: [{{paths: [{{path: /orders, methods: [{{name: GET}}, {{name: DELETE, {denied}}}, {{name: POST, {denied}}}]}}]}}]}}"
+    );
+    let app = provider(govern("svc", &[&policy], "").await.server_layer());
+    for line in ["DELETE /orders/GET", "POST /orders/GET"] {
+        assert_eq!(ask(&app, line, &[("content-type", "application/grpc")]).await, "permission_denied");
+    }
+}

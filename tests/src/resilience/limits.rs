@@ -156,3 +156,18 @@ async fn forwarded_for_is_believed_only_from_trusted_proxies_and_read_from_the_r
         assert_eq!(send(&app, request).await.status == 200, allowed, "{peer} for {forwarded}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_request_does_not_wait_for_a_limit_past_its_deadline() {
+    let (_, app) = guarded("rateLimitPolicies: [{maxWaitMs: 5000, slidingWindows: [{threshold: 1}]}]").await;
+    let (started, soon) = (tokio::time::Instant::now(), [("x-liveway-timeout", "100m")]);
+    assert_eq!(
+        [ask(&app, "/", &soon).await, ask(&app, "/", &soon).await, ask(&app, "/", &[]).await],
+        ["/", "rate_limited", "/"]
+    );
+    assert_eq!(started.elapsed(), ms(1_000));
+
+    let (_, app) = guarded("concurrencyLimitPolicies: [{maxWaitMs: 5000, maxConcurrency: 1}]").await;
+    let _running = tower::ServiceExt::oneshot(app.clone(), request("/", &[])).await;
+    assert_eq!((ask(&app, "/", &soon).await.as_str(), started.elapsed()), ("concurrency_limited", ms(1_100)));
+}

@@ -8,3 +8,4 @@ mod limits;
 pub(crate) mod published;
 mod retries;
 mod sockets;
+mod transport;

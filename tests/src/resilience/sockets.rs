@@ -8,13 +8,12 @@ use futures_util::{StreamExt, stream};
 use http::StatusCode;
 use orders_proto::Order;
 use orders_proto::orders_client::OrdersClient;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, sleep, timeout};
 use tower::ServiceExt;
 
 use crate::rig::*;
 
-fn failover(retry: &str) -> String {
+pub(super) fn failover(retry: &str) -> String {
     service(&format!("clusterPolicy: {{type: failover, retryPolicy: {{interval: 1, {retry}}}}}"))
 }
 
@@ -126,69 +125,4 @@ async fn after_ten_thousand_cancelled_requests_nothing_is_in_flight() {
     );
     eventually("the server's permits return", async || metric(&server.metrics(), &["permits_in_use"]) == 0.0)
         .await;
-}
-
-#[tokio::test]
-async fn a_silent_http2_peer_is_found_out_by_pings_and_replaced() {
-    let server = Server::start(&mut program("member")).await;
-    let link = Link::to(server.address).await;
-    let mut orders = OrdersClient::with_origin(
-        govern("caller", &[], &link.address.to_string()).await.client(),
-        "http://svc".parse().unwrap(),
-    );
-    orders.place(Order::default()).await.unwrap();
-    link.delay(Link::CUT);
-    assert_eq!(
-        timeout(ms(30_000), orders.place(Order::default())).await.unwrap().unwrap_err().code(),
-        tonic::Code::Unavailable
-    );
-    link.delay(0);
-    orders.place(Order::default()).await.unwrap();
-}
-
-#[tokio::test]
-async fn a_stream_that_was_refused_or_is_above_a_goaway_is_retried_whatever_its_method() {
-    // RST_STREAM with REFUSED_STREAM for stream 1, and GOAWAY with no stream taken up.
-    let frames: [&[u8]; 2] =
-        [&[0, 0, 4, 3, 0, 0, 0, 0, 1, 0, 0, 0, 7], &[0, 0, 8, 7, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]];
-    for frame in frames {
-        let (refusing, socket) = bind().await;
-        let refused = tokio::spawn(async move {
-            let ((mut stream, _), mut header) = (socket.accept().await.unwrap(), [0; 9]);
-            stream.read_exact(&mut [0; 24]).await.unwrap();
-            stream.write_all(&[0, 0, 0, 4, 0, 0, 0, 0, 0]).await.unwrap();
-            while header[3] != 1 {
-                stream.read_exact(&mut header).await.unwrap();
-                stream
-                    .read_exact(&mut vec![0; usize::from(header[1]) << 8 | usize::from(header[2])])
-                    .await
-                    .unwrap();
-            }
-            stream.write_all(frame).await.unwrap();
-            stream
-        });
-        let members = format!("{refusing},protocol=h2 {},protocol=h2,weight=0", serve(echo()).await);
-        assert!(
-            ask(&govern("caller", &[&failover("retry: 0")], &members).await.client(), "POST /", &[])
-                .await
-                .starts_with("POST ")
-        );
-        refused.await.unwrap();
-    }
-}
-
-#[tokio::test]
-async fn connections_are_used_again_and_a_hyper_client_of_ones_own_fails_over_too() {
-    let port = async |peer: axum::extract::ConnectInfo<std::net::SocketAddr>| peer.0.port().to_string();
-    let (live, (dead, _kept)) = (serve(axum::Router::new().fallback(port)).await, closed_port());
-    let governance = govern("caller", &[&failover("")], &format!("{dead} {live},weight=0")).await;
-    assert!(
-        ask(&tower::Layer::layer(&governance.client_layer(), plain()), "POST /", &[])
-            .await
-            .parse::<u16>()
-            .is_ok()
-    );
-    let first = ask(&governance.client(), "/", &[]).await;
-    governance.set_policy(documents(&[&failover("retry: 1")])).unwrap();
-    assert_eq!(ask(&governance.client(), "/", &[]).await, first);
 }

@@ -28,6 +28,7 @@ spec:
   unitRules:
     - id: users
       variable: user
+      variableSource: query
       variableFunction: BKDRHash
       modulo: 10000
       units:

@@ -102,3 +102,21 @@ async fn a_pin_to_a_closed_cell_is_ignored_by_both_sides() {
     assert_eq!([rig.reach("GET /", ALICE).await, rig.reach("POST /", ALICE).await], ["b", "a"]);
     assert_eq!([ask(&a, "POST /", ALICE).await, ask(&b, "POST /", ALICE).await], ["alice/", "cell_closed"]);
 }
+
+#[tokio::test]
+async fn a_lane_that_is_only_in_a_cell_which_cannot_be_used_falls_back() {
+    let route = |cells: &str| {
+        edited(SPACE, "{code: east, ranges", &format!("{{code: east, cells: [{cells}], ranges"))
+    };
+    for (space, reached) in [
+        (SPACE.to_owned(), "beta"),
+        (edited(SPACE, "{code: east-b}", "{code: east-b, accessMode: NONE}"), "stable"),
+        (route("{code: east-a, weight: 1}, {code: east-b, weight: 0}"), "stable"),
+        (route("{code: east-a, allows: [alice]}, {code: east-b, weight: 1}"), "stable"),
+    ] {
+        let policy = service("livePolicy: {unitPolicy: UNIT}");
+        let rig =
+            Rig::of(builder("caller", &[&space, LANES, &policy], "stable@east-a beta@east-b+beta")).await;
+        assert_eq!(rig.reach("/", &[("x-live-uid", "alice"), ("x-lane-code", "beta")]).await, reached);
+    }
+}

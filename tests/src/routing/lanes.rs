@@ -229,3 +229,10 @@ async fn a_label_goes_to_its_workloads_or_else_to_the_unlabelled() {
         assert!(rig.reach("/", GRAY).await.contains("plain"), "{edit:?}");
     }
 }
+
+#[tokio::test]
+async fn a_label_that_only_a_traffic_rule_names_is_a_lane_beside_a_lane_spaces() {
+    let rule = "{kind: TrafficLabelRule, spec: {trafficLabel: blue, match: [{type: path, condition: '==', value: /a}]}}";
+    let rig = Rig::of(builder("caller", &[LANES, rule], "stable blue+blue")).await;
+    assert_eq!(rig.reach("/", &[("baggage", "OpenSergo-Label=blue")]).await, "blue");
+}

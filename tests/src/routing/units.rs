@@ -271,3 +271,28 @@ proptest! {
         });
     }
 }
+
+#[tokio::test]
+async fn a_location_in_a_space_that_the_policy_lacks_does_not_start() {
+    let error = builder("svc", &[SPACE], "").location(at("east-a").space("shpo")).build().await.unwrap_err();
+    assert!(error.to_string().contains("did you mean `shop`?"), "{error}");
+}
+
+#[tokio::test]
+async fn a_write_is_stopped_whatever_its_content_type_and_behind_an_edge_too() {
+    let frozen = edited(SPACE, "type: CENTER", "type: CENTER, accessMode: READ");
+    let policy = service("livePolicy: {writeProtect: true, methods: [POST, DELETE, Place]}");
+    let governance = builder("svc", &[&frozen, &policy], "").location(at("east-a")).build().await.unwrap();
+    for app in [provider(governance.server_layer()), provider(governance.server_layer().edge())] {
+        for (line, outcome) in [
+            ("DELETE /items/17", "unit_closed"),
+            ("POST /items/17", "unit_closed"),
+            ("POST /a.b/c/17", "unit_closed"),
+            ("POST /a.b/GET", "unit_closed"),
+            ("POST /shop.Orders/%50lace", "unit_closed"),
+            ("POST /shop.Orders/Follow", "/"),
+        ] {
+            assert_eq!(ask(&app, line, &[("content-type", "application/grpc")]).await, outcome, "{line}");
+        }
+    }
+}

@@ -23,6 +23,8 @@ const SAMPLE: usize = 8;
 const LARGEST_SAMPLE: usize = 1_024;
 /// Draws that may hit an excluded or warming instance before all are looked at instead.
 const DRAWS: usize = 16;
+/// Round robin has so many cursors for the sets of buckets that start with the same one.
+pub(crate) const CURSORS: usize = 8;
 
 pub(crate) struct Candidates<'a> {
     pub(crate) routed: &'a Routed<'a>,
@@ -46,7 +48,7 @@ impl Candidates<'_> {
         set.contains(usable.pool.members[member].bucket) && usable.admits(member)
     }
 
-    /// `cursors` has one for each bucket, so that calls for other cells and lanes skip no turns.
+    /// `cursors` has [`CURSORS`] for each bucket, so that calls for other cells and lanes skip no turns.
     #[inline]
     pub(crate) fn choose(
         &self,
@@ -85,7 +87,9 @@ impl Candidates<'_> {
 
     fn in_turn(&self, cursors: &[AtomicUsize], random: &mut Rng) -> Option<usize> {
         let Routed { set, usable, .. } = self.routed;
-        let (cursor, size) = (cursors.get(set.iter().next()?)?, usable.pool.size(set));
+        let others =
+            set.iter().skip(1).reduce(|sum, bucket| sum + bucket).map_or(0, |sum| 1 + sum % (CURSORS - 1));
+        let (cursor, size) = (cursors.get(set.iter().next()? * CURSORS + others)?, usable.pool.size(set));
         // A retry takes no turn, or a failing instance would be first for every call.
         let turns = (0..size.min(DRAWS)).filter(|_| usable.tried.is_empty());
         let mut next = turns.filter_map(|_| usable.pool.nth(set, cursor.fetch_add(1, Relaxed) % size));

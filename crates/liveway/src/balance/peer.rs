@@ -1,7 +1,7 @@
 //! What a caller knows about one instance.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -31,6 +31,8 @@ pub(crate) struct Peer {
     /// The length of the current avoidance; 0 while connections succeed.
     avoidance: AtomicU64,
     avoided_until: AtomicU64,
+    /// Whether it has answered a plain HTTP request, and a gRPC call.
+    spoken: [AtomicBool; 2],
     breakers: Mutex<Breakers>,
 }
 
@@ -96,8 +98,15 @@ impl Peer {
         }
     }
 
+    pub(crate) fn speaks_only_plain_http(&self) -> bool {
+        self.spoken.each_ref().map(|spoken| spoken.load(Relaxed)) == [true, false]
+    }
+
     #[inline]
-    pub(crate) fn answered(&self, trouble: &Trouble) {
+    pub(crate) fn answered(&self, grpc: bool, trouble: &Trouble) {
+        if !self.spoken[usize::from(grpc)].load(Relaxed) {
+            self.spoken[usize::from(grpc)].store(true, Relaxed);
+        }
         if self.avoidance.load(Relaxed) > 0 {
             self.avoidance.store(0, Relaxed);
             self.avoided_until.store(0, Relaxed);

@@ -2,6 +2,7 @@
 
 mod peek;
 mod replay;
+mod upload;
 
 use std::any::Any;
 use std::fmt;
@@ -16,6 +17,7 @@ use tower::BoxError;
 
 pub(crate) use self::peek::Peeked;
 pub(crate) use self::replay::Recording;
+pub(crate) use self::upload::Upload;
 use crate::CallError;
 
 /// The two methods that a wrapping body takes from the body in its `$field`.

@@ -47,7 +47,6 @@ struct Replay {
 
 impl Recording {
     /// Keeps up to `limit` bytes of what is read from `body`, which is left for the first attempt.
-    /// With 0, it can be sent again only if none of it was read.
     #[inline]
     pub(crate) fn of(body: &mut Body, limit: usize) -> Self {
         if let Some(bytes) = body.whole() {

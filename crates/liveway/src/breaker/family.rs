@@ -1,11 +1,12 @@
 //! The breakers of one policy: one in all, one for each API, or one for each instance.
 
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use liveway_policy::Map;
+use liveway_policy::path::normal;
 use liveway_policy::service::Level;
 use parking_lot::RwLock;
 
@@ -85,7 +86,13 @@ impl Family {
 
     pub(crate) fn api(&self, method: &str, path: &str, now: Nanos) -> Arc<Breaker> {
         let apis = self.apis.read();
-        let key = apis.breakers.hasher().hash_one((method, liveway_policy::path::normal(path)));
+        let mut hasher = apis.breakers.hasher().build_hasher();
+        [method]
+            .into_iter()
+            .chain(normal(path).split('/'))
+            .filter(|part| !part.is_empty())
+            .for_each(|part| part.hash(&mut hasher));
+        let key = hasher.finish();
         if let Some((breaker, used)) = apis.breakers.get(&key) {
             used.store(now / SECOND, Relaxed);
             return breaker.clone();

@@ -68,7 +68,7 @@ pub(crate) enum Denial {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Ticket {
     generation: u64,
-    probe: bool,
+    pub(crate) probe: bool,
 }
 
 /// How a call went, and how long its response took to start.

@@ -4,6 +4,7 @@ use std::time::SystemTime;
 
 use http::{HeaderMap, Response};
 use http_body::Body as _;
+use liveway_policy::route::edge::Origin;
 use liveway_policy::service::{Answer, FailureTest};
 
 use super::Step;
@@ -12,10 +13,10 @@ use super::failover::{Ended, asked_wait};
 use super::job::Job;
 use super::relay::Local;
 use super::watched::{Limits, Watched};
-use crate::body::Peeked;
-use crate::clock::{NEVER, Nanos, SECOND, nanos, within};
+use crate::body::{Peeked, Upload};
+use crate::clock::{Alarm, NEVER, Nanos, SECOND, nanos, within};
 use crate::descriptors::Direction;
-use crate::reply::grpc_status;
+use crate::reply::{REFUSAL, grpc_status};
 use crate::telemetry::Outcome;
 use crate::{Body, CallError, CallErrorKind, Reason, Refusal};
 
@@ -23,6 +24,12 @@ use crate::{Body, CallError, CallErrorKind, Reason, Refusal};
 const READ_TIME: Nanos = SECOND;
 /// How long a response is held back in case the rest of it is about to arrive.
 pub(super) const HOLD_TIME: Nanos = SECOND / 40;
+
+/// An instance is sent the time left in whole milliseconds, so its timer may run out a little before ours.
+pub(super) const TIMER_SLACK: Nanos = SECOND / 500;
+/// A gRPC stream that lasts this long after its head has passed as a probe. It may never end, and its
+/// breaker waits for it for longer than this.
+const PROOF_TIME: Nanos = 5 * SECOND;
 
 /// Why a body is read before its response is judged.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,6 +51,13 @@ pub(super) fn implied_code(status: u16) -> u16 {
         429 | 502 | 503 | 504 => 14,
         _ => 2,
     }
+}
+
+/// Whether headers or trailers say that the deadline has passed.
+pub(super) fn says_too_late(fields: &HeaderMap) -> bool {
+    let reason = Reason::DeadlineExceeded;
+    grpc_status(fields) == Some(reason.grpc_code())
+        || fields.get(REFUSAL).is_some_and(|own| own == reason.as_str())
 }
 
 /// A tonic server reports its own timer as CANCELLED.
@@ -68,21 +82,48 @@ impl Job<'_> {
         self.now = self.view.process.clock.now();
     }
 
+    /// Whether the instance's own timer, which is set to the attempt's limit, may have run out.
+    #[inline]
+    fn is_at_limit(&self) -> bool {
+        self.now.saturating_add(TIMER_SLACK) >= self.limit
+    }
+
     #[cold]
     pub(super) fn fail(&mut self, error: CallError) -> Box<Ended> {
         self.reclaim();
+        if error.kind() == CallErrorKind::NoAnswer && self.is_at_limit() {
+            return self.expire(false);
+        }
+        // A client of a gateway can doom an attempt: by never sending its body, or by giving gRPC's content
+        // type to a request for an instance that has only ever spoken plain HTTP.
+        let is_stalled =
+            !self.grpc && self.upload.as_ref().is_some_and(|upload| upload.waited_until() == NEVER);
+        let is_foreign = self.grpc && self.origin != Origin::Service;
+        self.attempt.take_if(|attempt| {
+            is_stalled && error.kind() != CallErrorKind::Connect || is_foreign && attempt.is_to_plain_http()
+        });
         self.attempt.take().into_iter().for_each(|mut attempt| attempt.failed(&error, self.now));
         Ended::failed(error)
     }
 
+    /// Ends an attempt at its limit. If it was still `connecting`, nothing has been sent.
     #[cold]
-    pub(super) fn expire(&mut self) -> Box<Ended> {
+    pub(super) fn expire(&mut self, connecting: bool) -> Box<Ended> {
         self.reclaim();
-        let is_own = self.limit < self.deadline;
-        self.attempt
-            .take()
-            .into_iter()
-            .for_each(|mut attempt| attempt.timed_out(is_own || self.own_deadline, self.now));
+        let (is_own, mut attempt) = (self.limit < self.deadline, self.attempt.take());
+        if connecting && (is_own || self.own_deadline) {
+            let error = CallError::new(CallErrorKind::Connect, "the attempt's time ran out first");
+            attempt.iter_mut().for_each(|attempt| attempt.failed(&error, self.now));
+            return if is_own { Ended::failed(error) } else { Ended::refused(Reason::DeadlineExceeded) };
+        }
+        let waited_until = self.upload.as_ref().map_or(0, Upload::waited_until);
+        if let Some(attempt) = &mut attempt {
+            // A call whose body was slow to come has left the instance less than its time.
+            let had_its_time =
+                waited_until.saturating_sub(attempt.sent_at) <= self.now.saturating_sub(waited_until);
+            attempt.sent_at = attempt.sent_at.max(waited_until.min(self.now));
+            attempt.timed_out((is_own || self.own_deadline) && had_its_time, self.now);
+        }
         if is_own { Box::new(Ended::TimedOut) } else { Ended::refused(Reason::DeadlineExceeded) }
     }
 
@@ -97,13 +138,19 @@ impl Job<'_> {
                 _ => Ended::Degraded(std::mem::take(response)),
             }));
         }
-        if let Some(attempt) = &mut self.attempt {
-            attempt.heard(self.now);
-        }
         if self.grpc {
             correct_timeout(response.headers_mut());
         }
         let (status, fields) = (response.status().as_u16(), response.headers());
+        if self.is_at_limit() && says_too_late(fields) {
+            return Err(self.expire(false));
+        }
+        if let Some(attempt) = &mut self.attempt {
+            // The time that the request's body took to come is not the instance's.
+            let waited_until = self.upload.as_ref().map_or(0, Upload::waited_until);
+            attempt.sent_at = attempt.sent_at.max(waited_until.min(self.now));
+            attempt.heard(self.now, self.grpc);
+        }
         if response.body().is_end_stream() || self.grpc && (status != 200 || grpc_status(fields).is_some()) {
             return Ok(None);
         }
@@ -130,7 +177,12 @@ impl Job<'_> {
             self.limit.min(self.now + if reading == Reading::ForItsContent { READ_TIME } else { HOLD_TIME });
         within(until, process.clock, peeked.fill(process.body_limit)).await;
         if let Some(error) = peeked.take_error() {
-            return Err(self.fail(CallError::new(CallErrorKind::NoAnswer, error)));
+            let is_ours = error.kind() == CallErrorKind::Request;
+            return Err(self.fail(if is_ours {
+                error
+            } else {
+                CallError::new(CallErrorKind::NoAnswer, error)
+            }));
         }
         let json = (reading == Reading::ForItsContent && peeked.is_whole()).then(|| peeked.data()).and_then(
             |data| match &self.rpc {
@@ -141,6 +193,9 @@ impl Job<'_> {
         let trailers =
             (self.grpc && peeked.is_whole()).then(|| peeked.trailers().cloned().unwrap_or_default());
         (*response.body_mut(), self.now) = (peeked.into_body(), process.clock.now());
+        if self.is_at_limit() && trailers.as_ref().is_some_and(says_too_late) {
+            return Err(self.expire(false));
+        }
         self.judge(response, trailers.as_ref(), json.as_ref())
     }
 
@@ -167,11 +222,15 @@ impl Job<'_> {
             fields,
             body,
         };
-        if let Some(attempt) = &mut self.attempt {
-            attempt.answered(&answer, code == Some(None), self.now);
-        }
         let ok = answer.grpc.map_or(status < 500, |code| code == 0);
-        if self.retry_test().is_some_and(|test| test.fails(&answer)) {
+        let is_listed = self.retry_test().is_some_and(|test| test.fails(&answer));
+        if let Some(attempt) = &mut self.attempt {
+            let may_break_off = ok && !self.grpc && !is_listed && !response.body().is_end_stream();
+            if !(may_break_off && attempt.can_wait_for_body(&answer)) {
+                attempt.answered(&answer, code == Some(None) && !(400..500).contains(&status), self.now);
+            }
+        }
+        if is_listed {
             let wait = asked_wait(fields, SystemTime::now());
             return Err(Box::new(Ended::Listed(std::mem::take(response), wait, ok)));
         }
@@ -199,8 +258,12 @@ impl Job<'_> {
             let limits = Limits::new(self.view.process.clock, self.deadline, self.own_deadline, idle);
             let (inner, attempt, timer) =
                 (std::mem::take(response.body_mut()), self.attempt.take(), self.timer.take());
+            let proof = attempt
+                .as_ref()
+                .filter(|attempt| attempt.is_probe())
+                .map(|_| (self.now + PROOF_TIME, Alarm::default()));
             *response.body_mut() =
-                Body::boxed(Watched { inner, attempt, timer, undecided: self.ok.is_none(), limits });
+                Body::boxed(Watched { inner, attempt, timer, undecided: self.ok.is_none(), proof, limits });
         }
     }
 }

@@ -129,9 +129,37 @@ impl Attempt {
 
     /// The response has begun.
     #[inline]
-    pub(super) fn heard(&mut self, now: Nanos) {
+    pub(super) fn heard(&mut self, now: Nanos, grpc: bool) {
         self.took = Some(now.saturating_sub(self.sent_at));
-        self.peer().into_iter().for_each(|peer| peer.answered(&self.target.state.trouble));
+        self.peer().into_iter().for_each(|peer| peer.answered(grpc, &self.target.state.trouble));
+    }
+
+    pub(super) fn is_to_plain_http(&self) -> bool {
+        self.peer().is_some_and(Peer::speaks_only_plain_http)
+    }
+
+    #[inline]
+    pub(super) fn is_probe(&self) -> bool {
+        self.held.iter().any(|held| held.ticket.probe)
+    }
+
+    /// Whether a breaker still waits for its outcome.
+    #[inline]
+    pub(super) fn is_unjudged(&self) -> bool {
+        !self.held.is_empty()
+    }
+
+    /// Whether its breakers have nothing against this head, and need not know that before the body ends.
+    #[inline]
+    pub(super) fn can_wait_for_body(&self, head: &Answer<'_>) -> bool {
+        let is_fine = |policy: &service::Breaker| {
+            !policy.failure.fails(head) && self.took <= Some(nanos(policy.settings.slow_after))
+        };
+        head.status != 429 && self.is_unjudged() && !self.is_probe() && self.judges().all(is_fine)
+    }
+
+    pub(super) fn succeeded(&mut self, now: Nanos) {
+        self.record(now, false, |_| false);
     }
 
     /// Judges a response. A gRPC one that ended with no status is `broken`.

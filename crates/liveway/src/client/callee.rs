@@ -11,7 +11,7 @@ use liveway_policy::pool::{Mark, Outage, Pool};
 use liveway_policy::service::{Breaker, Level, Node, Service};
 use tower::retry::budget::{Budget, TpsBudget};
 
-use crate::balance::{Bindings, Peer};
+use crate::balance::{Bindings, CURSORS, Peer};
 use crate::breaker::{Family, Trouble};
 use crate::clock::{NEVER, Nanos};
 use crate::process::Process;
@@ -142,9 +142,9 @@ impl Callee {
 
     /// They start anywhere, so that frequent changes of the pool favour no instance.
     pub(super) fn cursors(&self, node: &Node, pool: &Pool) -> &[AtomicUsize] {
-        self.steering[node.index]
-            .cursors
-            .get_or_init(|| pool.buckets.iter().map(|_| usize::from(fastrand::u16(..)).into()).collect())
+        self.steering[node.index].cursors.get_or_init(|| {
+            (0..pool.buckets.len() * CURSORS).map(|_| usize::from(fastrand::u16(..)).into()).collect()
+        })
     }
 
     pub(super) fn member(&self, pool: &Pool, hash: u64) -> Option<usize> {

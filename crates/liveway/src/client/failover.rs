@@ -12,7 +12,7 @@ use super::Step;
 use super::answer::HOLD_TIME;
 use super::job::Job;
 use super::relay::{Local, Shared};
-use crate::body::{Peeked, Recording};
+use crate::body::{Peeked, Recording, Upload};
 use crate::clock::{NEVER, Nanos, SECOND, nanos, within};
 use crate::error::explained;
 use crate::telemetry::Outcome;
@@ -54,6 +54,8 @@ pub(super) struct Retries {
     tried: Vec<usize>,
     free: u32,
     paid: u32,
+    /// How many may have reached an instance.
+    pub(super) sent: u32,
     /// What the caller gets if nothing better comes.
     best: Option<Box<Ended>>,
 }
@@ -107,12 +109,13 @@ impl Job<'_> {
             let (view, target, context) = (self.view.clone(), self.target.clone(), self.context.clone());
             self.relay = Some(Arc::new(Shared { view, target, context, attempt: Default::default() }));
         }
+        if !self.node.breakers.is_empty() {
+            self.upload = Upload::of(request.body_mut(), self.view.process.clock);
+        }
         if self.steps.contains(Step::FAILOVER) && self.node.cluster.mode == Mode::Failover {
             self.target.state.budget.deposit();
-            self.recording = Some(Recording::of(
-                request.body_mut(),
-                if self.retryable { self.view.process.body_limit } else { 0 },
-            ));
+            // Whatever its method, as a server may refuse a stream after its body has been read.
+            self.recording = Some(Recording::of(request.body_mut(), self.view.process.body_limit));
         }
     }
 
@@ -164,6 +167,7 @@ impl Job<'_> {
             Ended::Listed(_, asked, _) => (false, *asked),
             _ => return None,
         };
+        retries.sent += u32::from(!never_sent);
         // Once an instance has come round again, there is no other to turn to at once.
         if never_sent && is_new && retries.free < FREE_RETRIES {
             retries.free += 1;
@@ -212,7 +216,7 @@ impl Job<'_> {
                 Ok(refuse(
                     Refusal::from(Reason::Unreachable)
                         .because(format_args!("`{}`: {error}.", self.target.service.name)),
-                    None,
+                    error.grpc_code().filter(|_| grpc),
                 ))
             }
             Ended::Failed(error) => Err(error),

@@ -20,7 +20,7 @@ use super::Step;
 use super::attempt::Attempt;
 use super::failover::{Ended, Retries};
 use super::relay::{Relay, Shared};
-use crate::body::{Peeked, Recording};
+use crate::body::{Peeked, Recording, Upload};
 use crate::clock::{Alarm, NEVER, Nanos, nanos, within};
 use crate::descriptors::{Direction, PREFIX, framed_length};
 use crate::telemetry::Timer;
@@ -57,6 +57,8 @@ pub(crate) struct Job<'a> {
     pub(super) span: Span,
     /// The body, under failover.
     pub(super) recording: Option<Recording>,
+    /// The body, under breakers.
+    pub(super) upload: Option<Upload>,
     pub(super) retries: Option<Box<Retries>>,
 
     /// When the clock was last read.
@@ -117,7 +119,7 @@ impl<'a> Job<'a> {
             group,
             grpc,
             rpc: None,
-            write: governed.is_write(),
+            write: governed.write,
             retryable,
             repeatable: retryable && (verb.is_idempotent() || is_named()),
             deadline: policys.min(callers),
@@ -125,6 +127,7 @@ impl<'a> Job<'a> {
             timer: None,
             span: Span::none(),
             recording: None,
+            upload: None,
             retries: None,
             now,
             attempt: None,

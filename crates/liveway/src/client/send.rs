@@ -74,7 +74,13 @@ impl Job<'_> {
             let (limits, limiters) =
                 (&self.node.rate_limits, &self.target.state.nodes[self.node.index].rates);
             wait = rate_limit::admit(
-                &rate_limit::matching(limits, limiters, &self.shown(request), self.keys()),
+                &rate_limit::matching(
+                    limits,
+                    limiters,
+                    &self.shown(request),
+                    self.keys(),
+                    self.deadline - self.now,
+                ),
                 self.now,
                 clock,
             )
@@ -100,7 +106,9 @@ impl Job<'_> {
             if !fault.when.matches(&self.shown(request), self.keys()) || fastrand::f64() >= fault.chance {
                 continue;
             } else if let Some(delay) = fault.delay {
-                within(self.limit, clock, tokio::time::sleep(delay)).await.ok_or_else(|| self.expire())?;
+                within(self.limit, clock, tokio::time::sleep(delay))
+                    .await
+                    .ok_or_else(|| self.expire(false))?;
                 self.now = clock.now();
             } else if let Some((code, message)) = &fault.error {
                 let refusal = Refusal::from(Reason::FaultInjected);
@@ -139,10 +147,8 @@ impl Job<'_> {
             (*sent.headers_mut(), *sent.extensions_mut()) =
                 (request.headers().clone(), request.extensions().clone());
         }
-        if self.grpc && self.number() > 0 {
-            sent.headers_mut()
-                .try_insert("grpc-previous-rpc-attempts", self.number().into())
-                .map_err(full)?;
+        if let Some(retries) = self.retries.as_ref().filter(|retries| self.grpc && retries.sent > 0) {
+            sent.headers_mut().try_insert("grpc-previous-rpc-attempts", retries.sent.into()).map_err(full)?;
         }
         WRITER.with_borrow_mut(|writer| {
             if self.steps.contains(Step::PROPAGATE) {

@@ -15,6 +15,7 @@ use super::failover::Ended;
 use super::job::Job;
 use super::relay::Relay;
 use super::{Inner, Step};
+use crate::transport::CONNECTING;
 use crate::view::View;
 use crate::{Body, CallError, Context, context};
 
@@ -117,13 +118,16 @@ impl Job<'_> {
                 inner.call(sent)
             });
             poll_fn(|cx| {
+                CONNECTING.set(false);
                 let polled = self.attempt_span.in_scope(|| answer.as_mut().poll(cx));
+                let connecting = if self.outermost { CONNECTING.take() } else { CONNECTING.get() };
                 match polled {
                     Poll::Ready(Ok(response)) => Poll::Ready(Ok(response.map(Body::new))),
                     Poll::Ready(Err(error)) => Poll::Ready(Err(self.fail(CallError::of(error)))),
-                    Poll::Pending => {
-                        self.alarm.poll(self.limit, self.view.process.clock, cx).map(|()| Err(self.expire()))
-                    }
+                    Poll::Pending => self
+                        .alarm
+                        .poll(self.limit, self.view.process.clock, cx)
+                        .map(|()| Err(self.expire(connecting))),
                 }
             })
             .await?

@@ -8,7 +8,7 @@ use http::HeaderMap;
 use http_body::Frame;
 use liveway_policy::service::Answer;
 
-use super::answer::implied_code;
+use super::answer::{TIMER_SLACK, implied_code, says_too_late};
 use super::attempt::Attempt;
 use crate::body::{Polled, pass_hints};
 use crate::clock::{Alarm, Clock, NEVER, Nanos};
@@ -18,11 +18,13 @@ use crate::{Body, CallError, CallErrorKind, Reason};
 
 pub(super) struct Watched {
     pub(super) inner: Body,
-    /// Kept for its place in flight, and for an outcome that the trailers decide.
+    /// Kept for its place in flight, and for an outcome that the body's end decides.
     pub(super) attempt: Option<Attempt>,
     pub(super) timer: Option<Timer>,
     /// Whether a gRPC status is still to come.
     pub(super) undecided: bool,
+    /// When a probe that is still running has passed.
+    pub(super) proof: Option<(Nanos, Alarm)>,
     pub(super) limits: Limits,
 }
 
@@ -48,6 +50,10 @@ impl Limits {
         self.alarm.poll(limit, self.clock, cx).is_ready()
     }
 
+    fn is_at_deadline(&self) -> bool {
+        self.clock.now().saturating_add(TIMER_SLACK) >= self.deadline
+    }
+
     /// A body that is never waited for must end at the deadline too.
     fn passed_unnoticed(&mut self) -> bool {
         (self.limit, self.frames) = (None, self.frames.wrapping_add(1));
@@ -56,10 +62,11 @@ impl Limits {
 }
 
 impl Watched {
-    /// Lets go of everything. If a gRPC status was still to come, `learn` is told how it ended.
+    /// Lets go of everything. If the outcome was still open, `learn` is told how it ended. True if a
+    /// gRPC status was still to come.
     fn end(&mut self, ok: bool, learn: impl FnOnce(&mut Attempt, Nanos)) -> bool {
         let (attempt, undecided) = (self.attempt.take(), std::mem::take(&mut self.undecided));
-        if let Some(mut attempt) = attempt.filter(|_| undecided) {
+        if let Some(mut attempt) = attempt.filter(|attempt| undecided || attempt.is_unjudged()) {
             learn(&mut attempt, self.limits.clock.now());
         }
         self.timer
@@ -71,11 +78,22 @@ impl Watched {
 
     fn time_out(&mut self) -> Result<Frame<Bytes>, CallError> {
         let Limits { deadline, own_deadline, .. } = self.limits;
-        let reason = Reason::DeadlineExceeded;
+        let (reason, grpc) = (Reason::DeadlineExceeded, self.undecided);
         self.inner = Body::empty();
-        match self.end(false, |attempt, now| attempt.timed_out(own_deadline || now < deadline, now)) {
+        // An HTTP body may reach the deadline because it is read slowly, so only its silence counts.
+        let by_policy = |now: Nanos| own_deadline && grpc || now + TIMER_SLACK < deadline;
+        match self.end(false, |attempt, now| attempt.timed_out(by_policy(now), now)) {
             true => Ok(Frame::trailers(grpc_fields(reason.grpc_code(), &reason.into()))),
             false => Err(CallError::new(CallErrorKind::Timeout, crate::Refusal::from(reason))),
+        }
+    }
+}
+
+impl Drop for Watched {
+    /// A caller may want no more of an HTTP response than its head.
+    fn drop(&mut self) {
+        if !self.undecided {
+            self.end(true, Attempt::succeeded);
         }
     }
 }
@@ -86,11 +104,20 @@ impl http_body::Body for Watched {
 
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         let this = self.get_mut();
+        if this.proof.take_if(|(at, alarm)| alarm.poll(*at, this.limits.clock, cx).is_ready()).is_some() {
+            this.attempt.iter_mut().for_each(|attempt| attempt.succeeded(this.limits.clock.now()));
+        }
         let frame = match this.inner.poll(cx) {
             Poll::Pending if !this.limits.poll_passed(cx) => return Poll::Pending,
             Poll::Pending => Some(this.time_out()),
             Poll::Ready(Some(Ok(frame))) if frame.is_data() && !this.inner.is_end_stream() => {
                 Some(if this.limits.passed_unnoticed() { this.time_out() } else { Ok(frame) })
+            }
+            Poll::Ready(Some(Err(_))) if this.limits.is_at_deadline() => Some(this.time_out()),
+            Poll::Ready(Some(Ok(frame)))
+                if frame.trailers_ref().is_some_and(says_too_late) && this.limits.is_at_deadline() =>
+            {
+                Some(this.time_out())
             }
             Poll::Ready(Some(Err(error))) => {
                 let (reason, is_reset) = (Reason::Unreachable, error.is_reset());
@@ -101,6 +128,11 @@ impl http_body::Body for Watched {
                 } else {
                     Err(error)
                 })
+            }
+            Poll::Ready(last) if !this.undecided => {
+                this.end(true, Attempt::succeeded);
+                this.inner = Body::empty();
+                last
             }
             Poll::Ready(last) => {
                 let none = HeaderMap::new();

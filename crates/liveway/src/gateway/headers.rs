@@ -8,7 +8,7 @@ use http::header::{
 use http::uri::Authority;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, Version};
 use liveway_policy::Text;
-use liveway_policy::request::{Connection, is_grpc};
+use liveway_policy::request::{Connection, is_grpc, split_port};
 use smallvec::SmallVec;
 
 use crate::{Reason, Refusal};
@@ -27,7 +27,7 @@ fn tokens<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item =
         .map(<[u8]>::trim_ascii)
 }
 
-fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
+pub(super) fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
     for name in headers.keys().filter(|name| unwanted(name)).cloned().collect::<SmallVec<[_; 4]>>() {
         headers.remove(name);
     }
@@ -51,20 +51,30 @@ pub(super) fn strip_hop_by_hop(headers: &mut HeaderMap) {
     });
 }
 
+/// The coding would not be undone, and its name would not be passed on.
+pub(super) fn has_other_coding(headers: &HeaderMap) -> bool {
+    tokens(headers, &TRANSFER_ENCODING).any(|coding| !coding.eq_ignore_ascii_case(b"chunked"))
+}
+
 /// Refuses what a server must not guess at (RFC 9112, sections 3.2 and 6.1), and tunnels.
 pub(super) fn check<B>(head: &Request<B>) -> Result<(), Refusal> {
     let mut hosts = head.headers().get_all(HOST).into_iter();
-    let is_host = |host: &[u8]| !host.contains(&b'@') && Authority::try_from(host).is_ok();
-    let cause = match (head.uri().authority(), hosts.next(), hosts.next()) {
+    let is_host = |host: &str| {
+        !host.contains('@')
+            && split_port(host).1.is_none_or(|port| port.bytes().all(|byte| byte.is_ascii_digit()))
+    };
+    let is_whole =
+        |host: &HeaderValue| host.to_str().is_ok_and(is_host) && Authority::try_from(host.as_bytes()).is_ok();
+    let (uri, options) = (head.uri(), head.method() == Method::OPTIONS);
+    let cause = match (uri.authority(), hosts.next(), hosts.next()) {
         _ if head.method() == Method::CONNECT => "The gateway does not tunnel.",
         (_, _, Some(_)) | (None, None, _) => "The request must name one host.",
-        (Some(authority), ..) if authority.as_str().contains('@') => "The request's host is malformed.",
-        (None, Some(host), _) if !is_host(host.as_bytes()) => "The request's host is malformed.",
-        _ if tokens(head.headers(), &TRANSFER_ENCODING)
-            .any(|coding| !coding.eq_ignore_ascii_case(b"chunked")) =>
-        {
-            "Only the chunked transfer coding is supported."
+        (Some(authority), ..) if !is_host(authority.as_str()) => "The request's host is malformed.",
+        (None, Some(host), _) if !is_whole(host) => "The request's host is malformed.",
+        _ if !(uri.path().starts_with('/') || options && uri.path() == "*") => {
+            "The request's target is not a path."
         }
+        _ if has_other_coding(head.headers()) => "Only the chunked transfer coding is supported.",
         _ => return Ok(()),
     };
     Err(Refusal::from(Reason::BadRequest).because(cause))
@@ -118,6 +128,10 @@ pub(super) fn prepare<B>(request: &mut Request<B>, connection: &Connection) -> R
         .map_or(0, |hops| hops.to_str().ok().and_then(|hops| hops.parse().ok()).unwrap_or(u32::MAX)))
 }
 
+pub(super) fn is_forwarding(name: &HeaderName) -> bool {
+    name == FORWARDED || name.as_str().starts_with("x-forwarded-") || name.as_str() == "x-real-ip"
+}
+
 fn add_forwarded(headers: &mut HeaderMap, connection: &Connection) {
     let mut chain = Text::default();
     if connection.trusted {
@@ -125,9 +139,7 @@ fn add_forwarded(headers: &mut HeaderMap, connection: &Connection) {
             .filter_map(|entry| str::from_utf8(entry).ok())
             .for_each(|earlier| chain.extend([earlier, ", "]));
     } else {
-        remove_where(headers, |name| {
-            name == FORWARDED || name.as_str().starts_with("x-forwarded-") || name.as_str() == "x-real-ip"
-        });
+        remove_where(headers, is_forwarding);
     }
     let appended = connection.peer.and_then(|peer| write!(chain, "{peer}").ok());
     if let Some(chain) = appended.and_then(|()| HeaderValue::from_str(&chain).ok()) {

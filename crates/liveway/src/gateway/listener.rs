@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures_util::TryFutureExt;
 use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -26,12 +27,18 @@ use tower::{BoxError, Service, ServiceExt};
 
 use super::idle::Idle;
 use crate::transport::tls::{certificates, provider};
-use crate::{Body, Error};
+use crate::{Body, Error, reply};
 
 /// Further connections wait in the kernel's queue.
 const CONNECTIONS: usize = 65_536;
 /// Bytes in a request's head, and in one read of an HTTP/1.1 body.
 const HEAD_BYTES: usize = 128 << 10;
+/// The streams of an HTTP/2 connection, and what each may have sent that is not yet read. The connection's
+/// window has room for all of them, so that one stalled upload cannot stop the others.
+const STREAMS: u32 = 200;
+const WINDOW: u32 = 256 << 10;
+/// How long a connection that has asked for nothing is given to hear that it is closed.
+const FAREWELL: Duration = Duration::from_secs(1);
 const LONGEST: Duration = Duration::from_secs(366 * 24 * 3_600);
 
 /// Serves HTTP/1.1 and HTTP/2 on a socket, with the timeouts that an edge needs.
@@ -194,11 +201,18 @@ impl Settings {
             .timer(TokioTimer::new())
             .header_read_timeout(self.header_timeout)
             .max_buf_size(HEAD_BYTES);
-        builder.http2().timer(TokioTimer::new()).max_header_list_size(HEAD_BYTES as u32);
+        builder
+            .http2()
+            .timer(TokioTimer::new())
+            .max_header_list_size(HEAD_BYTES as u32)
+            .max_concurrent_streams(STREAMS)
+            .initial_stream_window_size(WINDOW)
+            .initial_connection_window_size(WINDOW * STREAMS);
         let service = hyper::service::service_fn(move |mut request: Request<Incoming>| {
             has_asked.store(true, Relaxed);
             request.extensions_mut().insert(known.clone());
-            service.clone().oneshot(request)
+            let bodiless = reply::is_bodiless(&request);
+            service.clone().oneshot(request).map_ok(move |response| reply::to_method(response, bodiless))
         });
         // Until the protocol is known, hyper's own timeout is not running.
         let silent = async {
@@ -211,7 +225,10 @@ impl Settings {
         tokio::select! {
             biased;
             _ = &mut connection => {}
-            () = silent => {}
+            () = silent => {
+                connection.as_mut().graceful_shutdown();
+                let _ = timeout(FAREWELL, connection).await;
+            }
             _ = draining.changed() => {
                 connection.as_mut().graceful_shutdown();
                 let _ = connection.await;

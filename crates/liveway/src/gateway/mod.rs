@@ -22,6 +22,7 @@ mod idle;
 mod listener;
 mod proxy;
 mod routes;
+mod trailers;
 
 use std::convert::Infallible;
 use std::task::{Context, Poll};

@@ -15,11 +15,13 @@ use liveway_policy::route::edge::Origin;
 use liveway_policy::space::Subdomain;
 use tower::{BoxError, Service};
 
+use super::trailers::Screened;
 use super::{Cluster, ForwardLayer, headers};
+use crate::body::Foreign;
 use crate::client::{Callee, Job, Step};
 use crate::error::explained;
 use crate::process::BoxFuture;
-use crate::server::{connection, seen};
+use crate::server::{OwnRefusal, connection, seen};
 use crate::transport::Transport;
 use crate::view::{Target, View};
 use crate::{Body, CallError, CallErrorKind, Context, Governance, Reason, Refusal, reply};
@@ -58,7 +60,8 @@ impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        let (tables, mut request) = (self.0.clone(), request.map(Body::new));
+        let (tables, mut request) =
+            (self.0.clone(), request.map(|inner| Body::new(Screened { inner: Foreign { inner } })));
         Box::pin(async move {
             let context = request.extensions_mut().remove::<Context>().unwrap_or_default();
             let view =
@@ -70,7 +73,9 @@ impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request
             let forwarded = forward(&tables, &view, context, &mut request, upgrade.is_some()).await;
             Ok(forwarded.and_then(|response| relay(response, upgrade)).unwrap_or_else(|refusal| {
                 view.process.counters.served.refused(refusal.reason());
-                reply::refuse(refusal, grpc)
+                let mut response = reply::refuse(refusal, grpc);
+                response.extensions_mut().insert(OwnRefusal);
+                response
             }))
         })
     }
@@ -171,6 +176,9 @@ fn unreachable(error: CallError) -> Refusal {
 }
 
 fn relay(mut response: Response<Body>, client: Option<OnUpgrade>) -> Result<Response<Body>, Refusal> {
+    if headers::has_other_coding(response.headers()) {
+        return Err(Reason::Unreachable.into());
+    }
     headers::strip_hop_by_hop(response.headers_mut());
     *response.version_mut() = Version::HTTP_11;
     if response.status() == StatusCode::SWITCHING_PROTOCOLS {

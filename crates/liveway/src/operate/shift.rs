@@ -103,16 +103,11 @@ impl Evacuation {
         };
         if journal.holding != fresh.holding {
             say(&format!(
-                "`{from}` does not own what it did: the users have moved, and only its access is restored"
+                "`{from}` does not own what it did: no share is taken from a rule that has changed"
             ));
-            return if self.dry_run {
-                Ok(())
-            } else {
-                shelf.write(&stored, &with_access(&stored, Access::ReadWrite)?, None).await
-            };
         }
         let finish = |documents: &[Document]| {
-            with_access(&shift.moved(documents).map_err(Error::Setting)?, Access::ReadWrite)
+            with_access(&shift.moved(documents, &journal.holding).map_err(Error::Setting)?, Access::ReadWrite)
         };
         let diff = Diff::new(&load(&with_access(&stored, Access::ReadWrite)?)?, &load(&finish(&stored)?)?);
         Diff { warnings: shift.warnings(&before.policy), ..diff }.to_string().lines().for_each(&mut *say);
@@ -145,7 +140,13 @@ impl Evacuation {
         let begun;
         (stored, begun) = shelf.read().await?;
         has_stopped(&stored, begun)?;
-        shelf.write(&stored, &finish(&stored)?, None).await?;
+        let advice = "The move may have been stored all the same. Go on only if the shift has not ended: see `liveway fleet`";
+        shelf.write(&stored, &finish(&stored)?, None).await.map_err(|error| match error {
+            Error::Source(cause) if !matches!(shelf, Shelf::Folder(_)) => {
+                Error::of_source(format!("{cause}. {advice}"))
+            }
+            other => other,
+        })?;
         say("done");
         Ok(())
     }
@@ -162,62 +163,6 @@ impl Evacuation {
             }
             #[cfg(feature = "etcd")]
             Shelf::Etcd(etcd) => self.wait_for_fleet(&mut etcd.0, etcd.1.head.version, say).await,
-        }
-    }
-
-    /// A fenced process has taken no write since its fence ran out, and that began before `version`
-    /// was published.
-    #[cfg(feature = "etcd")]
-    async fn wait_for_fleet(
-        &self,
-        registry: &mut super::Registry,
-        version: u64,
-        say: &mut (dyn FnMut(&str) + Send),
-    ) -> Result<(), Error> {
-        let (started, mut said) = (tokio::time::Instant::now(), String::new());
-        loop {
-            let (mut members, waited) = (registry.members().await?, started.elapsed());
-            members.retain(|member| member.unit == self.shift.from);
-            let state = |member: &super::Member| match member.fence_ms.map(Duration::from_millis) {
-                _ if member.drained >= version => None,
-                _ if member.alive && member.applied >= version => Some("finishing writes"),
-                _ if member.alive => Some("has not applied it"),
-                Some(fence) if waited >= fence + fence / 50 + self.longest_write => None,
-                Some(_) => Some("silent, until its fence is up"),
-                None => Some("silent"),
-            };
-            let pending: Vec<_> = members
-                .iter()
-                .filter_map(|member| Some(format!("{} ({})", member.id, state(member)?)))
-                .collect();
-            let mut progress = format!(
-                "{} of {} processes in `{}` have stopped writing",
-                members.len() - pending.len(),
-                members.len(),
-                self.shift.from
-            );
-            if !pending.is_empty() {
-                progress += &format!("; waiting for {}", pending[..pending.len().min(8)].join(", "));
-            }
-            if progress != said {
-                say(&progress);
-                said = progress;
-            }
-            match (pending.is_empty(), waited >= self.patience, self.force) {
-                (true, ..) => return Ok(()),
-                (_, true, true) => {
-                    say(&format!("going on without {} of them, as --force is given", pending.len()));
-                    return Ok(());
-                }
-                (_, true, false) => {
-                    let advice = "run this again to keep waiting, add --force if they are surely dead, or run `liveway rollback` to give up";
-                    return Err(Error::Setting(format!(
-                        "{} processes have not answered, and writes stay stopped: {advice}",
-                        pending.len()
-                    )));
-                }
-                _ => tokio::time::sleep(Duration::from_millis(100)).await,
-            }
         }
     }
 }

@@ -83,12 +83,14 @@ impl Limiter {
     }
 }
 
+/// No wait is longer than the time that the request has `left`.
 #[inline]
 pub(crate) fn matching<'a>(
     limits: &[RateLimit],
     limiters: &'a [Arc<Limiter>],
     request: &Request<'_>,
     keys: &Keys,
+    left: Nanos,
 ) -> Matching<'a> {
     let mut matching = Matching::new();
     for (limit, limiter) in limits.iter().zip(limiters).filter(|(limit, _)| limit.when.matches(request, keys))
@@ -99,7 +101,7 @@ pub(crate) fn matching<'a>(
             }
             _ => Nanos::MAX,
         };
-        matching.push((limiter, nanos(limit.max_wait).min(queue)));
+        matching.push((limiter, nanos(limit.max_wait).min(queue).min(left)));
     }
     matching
 }

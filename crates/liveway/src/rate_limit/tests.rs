@@ -14,7 +14,14 @@ fn limit(algorithm: Algorithm, windows: &[(u32, u64)]) -> RateLimit {
         .iter()
         .map(|&(threshold, millis)| Window { threshold, length: Duration::from_millis(millis) })
         .collect();
-    RateLimit { key: "limit".into(), algorithm, windows, max_wait: Duration::ZERO, when: Default::default() }
+    RateLimit {
+        key: "limit".into(),
+        algorithm,
+        windows,
+        max_wait: Duration::ZERO,
+        at: Default::default(),
+        when: Default::default(),
+    }
 }
 
 fn limiter(algorithm: Algorithm, windows: &[(u32, u64)]) -> Arc<Limiter> {

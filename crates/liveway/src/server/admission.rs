@@ -97,11 +97,11 @@ impl Admission {
         }
     }
 
-    pub(super) fn refuse(self, refusal: Refusal, view: &View) -> Response<Body> {
+    pub(super) fn refuse<B>(self, refusal: Refusal, head: &http::Request<B>, view: &View) -> Response<Body> {
         tracing::debug!(reason = refusal.reason().as_str(), "a request is refused");
         view.process.counters.served.refused(refusal.reason());
         self.hold.timer.into_iter().for_each(|timer| timer.stop(Outcome::Refused));
-        reply::refuse(refusal, self.grpc)
+        reply::to_method(reply::refuse(refusal, self.grpc), reply::is_bodiless(head))
     }
 
     /// Whether this step is still to be taken, which it then is not any more.
@@ -128,7 +128,7 @@ impl Admission {
             self.steps -= Step::CONTEXT | Step::TAG;
         }
         let request = seen(head, &connection);
-        if !self.steps.intersects(Step::ALL)
+        if !self.steps.intersects(Step::ALL | Step::WRITES)
             || view.process.exempt.iter().any(|path| path == request.uri.path())
         {
             return Ok(None);
@@ -158,7 +158,7 @@ impl Admission {
             return Ok(Some(wait));
         }
         // The guard comes after every wait, so that a write starts as soon as it is admitted.
-        if self.take(Step::GUARD) {
+        if self.take(Step::GUARD) || governed.write && self.take(Step::WRITES) {
             self.guard(governed, &request, view, store)?;
         }
         Ok(None)
@@ -296,7 +296,9 @@ impl Admission {
                 Some(permit) => self.hold.permits.push(permit),
                 None if limit.max_wait.is_zero() => return Err(Reason::ConcurrencyLimited.into()),
                 None => {
-                    let entering = gate.clone().enter(limit.max_wait);
+                    let entering = gate.clone().enter(
+                        self.context.time_left().map_or(limit.max_wait, |left| left.min(limit.max_wait)),
+                    );
                     return Ok(Some(Box::pin(async { entering.await.map(Waited::Permit) })));
                 }
             }
@@ -315,16 +317,17 @@ impl Admission {
         if !self.take(Step::RATE) || limits.rates.is_empty() {
             return Ok(None);
         }
-        let matching =
-            rate_limit::matching(&node.rate_limits, &limits.rates, request, &self.context.carried().keys);
+        let (clock, carried) = (view.process.clock, self.context.carried());
+        let now = self.now.unwrap_or_else(|| clock.now());
+        let left = carried.deadline.map_or(NEVER, |deadline| clock.at(deadline).saturating_sub(now));
+        let matching = rate_limit::matching(&node.rate_limits, &limits.rates, request, &carried.keys, left);
         #[cfg(feature = "redis")]
         if matching.iter().any(|(limiter, _)| limiter.is_shared()) {
             let owned = matching.into_iter().map(|(limiter, max_wait)| (limiter.clone(), max_wait));
             let waiting = rate_limit::redis::wait(owned.collect(), view.process.clone());
             return Ok(Some(Box::pin(async { waiting.await.map(|()| Waited::Turn) })));
         }
-        let clock = view.process.clock;
-        let wait = rate_limit::admit(&matching, self.now.unwrap_or_else(|| clock.now()), clock)?;
+        let wait = rate_limit::admit(&matching, now, clock)?;
         Ok((!wait.is_zero()).then(|| {
             let turn = tokio::time::sleep(wait);
             Box::pin(async {
@@ -344,7 +347,7 @@ impl Admission {
         view: &View,
         store: &Store,
     ) -> Result<(), Refusal> {
-        let (write, process) = (governed.is_write(), &view.process);
+        let (write, process) = (governed.write, &view.process);
         if write {
             self.hold.write = view.era.begin_write();
             if self.hold.write.is_none() {

@@ -45,6 +45,10 @@ pub(super) struct Waiting<S, B> {
     pub(super) store: Arc<Store>,
 }
 
+/// In the extensions of a refusal that the inner service has made for this same process.
+#[derive(Clone)]
+pub(crate) struct OwnRefusal;
+
 #[derive(Default)]
 struct Running {
     attached: Attached,
@@ -87,7 +91,7 @@ impl<S: Service<Request<B>>, B> ServerFuture<S, B> {
         {
             Ok(Some(wait)) => Self::waiting(Waiting { wait, ..waiting }),
             Ok(None) => Self::admitted(waiting.admission, waiting.request, &mut waiting.inner),
-            Err(refusal) => Self::refused(waiting.admission.refuse(refusal, &waiting.view)),
+            Err(refusal) => Self::refused(waiting.admission.refuse(refusal, &waiting.request, &waiting.view)),
         }
     }
 }
@@ -133,7 +137,9 @@ fn answer<R: http_body::Body<Error: Into<BoxError>> + Send + 'static>(
     response: Response<R>,
     running: &mut Running,
 ) -> Response<Body> {
-    if !running.grpc {
+    if !response.extensions().is_empty() && response.extensions().get::<OwnRefusal>().is_some() {
+        running.hold.timer.take().into_iter().for_each(|timer| timer.stop(Outcome::Refused));
+    } else if !running.grpc {
         running.record(!response.status().is_server_error());
     } else if response.body().is_end_stream() {
         running.record(grpc_status(response.headers()) == Some(0));

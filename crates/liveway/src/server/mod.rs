@@ -17,13 +17,15 @@ use tower::{BoxError, Layer, Service};
 
 use self::admission::Admission;
 pub(crate) use self::connection::{connection, seen};
+#[cfg(feature = "gateway")]
+pub(crate) use self::future::OwnRefusal;
 pub use self::future::ServerFuture;
 use crate::{Body, Governance};
 
 bitflags::bitflags! {
     /// The steps that a layer takes.
     #[derive(Clone, Copy, Debug)]
-    pub(crate) struct Step: u8 {
+    pub(crate) struct Step: u16 {
         const CONTEXT = 1;
         const TAG = 1 << 1;
         const PERMISSION = 1 << 2;
@@ -34,6 +36,8 @@ bitflags::bitflags! {
         const EDGE = 1 << 6;
         /// The request's calls use its snapshot.
         const GATEWAY = 1 << 7;
+        /// The guard, for writes only.
+        const WRITES = 1 << 8;
     }
 }
 
@@ -61,11 +65,12 @@ impl ServerLayer {
     }
 
     /// For a service that outside clients reach: it removes the routing keys that they send, finds
-    /// the user by the live domains and tags the lane. It has no unit guard, since its calls take
-    /// each user to the right unit; [`and`](Self::and) adds one.
+    /// the user by the live domains and tags the lane. Its calls take each user to the right unit, so
+    /// its unit guard sees only what its own policy marks as writes; [`and`](Self::and) adds a whole one.
     #[must_use]
     pub fn edge(self) -> Self {
-        Self { steps: (self.steps | Step::EDGE | Step::CONTEXT | Step::TAG) - Step::GUARD, ..self }
+        let writes = if self.steps.contains(Step::GUARD) { Step::WRITES } else { Step::empty() };
+        Self { steps: (self.steps | Step::EDGE | Step::CONTEXT | Step::TAG | writes) - Step::GUARD, ..self }
     }
 
     /// One layer that takes the steps of both, in the stack's order, under this one's governance.
@@ -123,7 +128,7 @@ where
                     store: store.clone(),
                 })
             }
-            Err(refusal) => ServerFuture::refused(admission.refuse(refusal, &view)),
+            Err(refusal) => ServerFuture::refused(admission.refuse(refusal, &request, &view)),
         }
     }
 }

@@ -4,10 +4,11 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use hickory_resolver::TokioResolver;
-use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfig};
+use hickory_resolver::config::{NameServerConfig, ResolverConfig, ResolverOpts};
 use hickory_resolver::net::NetError;
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
-use hickory_resolver::proto::rr::{Name, RData};
+use hickory_resolver::proto::rr::{Name, RData, RecordType};
+use hickory_resolver::system_conf::read_system_conf;
 use tower::BoxError;
 
 use super::{Feed, Source};
@@ -35,7 +36,46 @@ pub struct Dns {
     location: Location,
     interval: Duration,
     server: Option<SocketAddr>,
-    resolver: Option<TokioResolver>,
+    resolver: Option<Resolver>,
+}
+
+struct Resolver {
+    inner: TokioResolver,
+    /// The system's search list, and the dots with which a name is first tried as it is.
+    suffixes: Vec<Name>,
+    dots: usize,
+}
+
+impl Resolver {
+    /// There are none only if every answer says so. hickory's own search would let a later "no such
+    /// name" hide an earlier failure, which would remove every instance.
+    async fn records(&self, name: &Name, kinds: &[RecordType]) -> Result<Vec<RData>, NetError> {
+        let suffixes = self.suffixes.iter().filter(|_| !name.is_fqdn());
+        let mut names: Vec<_> =
+            suffixes.filter_map(|suffix| name.clone().append_domain(suffix).ok()).collect();
+        names.insert(if name.iter().count() > self.dots { 0 } else { names.len() }, name.clone());
+        for mut name in names {
+            name.set_fqdn(true);
+            let (mut found, mut failure) = (Vec::new(), None);
+            for &kind in kinds {
+                match self.inner.lookup(name.clone(), kind).await {
+                    Ok(answer) => found.extend(
+                        answer
+                            .answers()
+                            .iter()
+                            .filter(|record| record.record_type() == kind)
+                            .map(|record| record.data.clone()),
+                    ),
+                    Err(error) => failure = failure.or((!error.is_no_records_found()).then_some(error)),
+                }
+            }
+            if !found.is_empty() {
+                return Ok(found);
+            }
+            failure.map_or(Ok(()), Err)?;
+        }
+        Ok(Vec::new())
+    }
 }
 
 impl Dns {
@@ -72,42 +112,43 @@ impl Dns {
         Self { server: Some(server), ..self }
     }
 
-    fn resolver(&self) -> Result<TokioResolver, NetError> {
-        let mut builder = match self.server {
-            None => TokioResolver::builder_tokio()?,
+    fn resolver(&self) -> Result<Resolver, NetError> {
+        let (config, options) = match self.server {
+            None => read_system_conf()?,
             Some(address) => {
                 let mut server = NameServerConfig::udp_and_tcp(address.ip());
                 server.connections.iter_mut().for_each(|connection| connection.port = address.port());
-                TokioResolver::builder_with_config(
-                    ResolverConfig::from_name_servers(vec![server]),
-                    TokioRuntimeProvider::default(),
-                )
+                (ResolverConfig::from_name_servers(vec![server]), ResolverOpts::default())
             }
         };
-        builder.options_mut().ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
-        builder.build()
+        let (suffixes, dots) = (config.search.iter().chain(&config.domain).cloned().collect(), options.ndots);
+        let inner = TokioResolver::builder_with_config(config, TokioRuntimeProvider::default())
+            .with_options(options)
+            .build()?;
+        Ok(Resolver { inner, suffixes, dots })
     }
 
-    async fn look_up(&self, resolver: &TokioResolver) -> Result<Vec<Instance>, BoxError> {
-        fn or_none<T>(found: Result<T, NetError>) -> Result<Option<T>, NetError> {
-            found.map(Some).or_else(|error| if error.is_no_records_found() { Ok(None) } else { Err(error) })
-        }
-        resolver.clear_cache();
-        let mut hosts = Vec::new();
+    async fn look_up(&self, resolver: &Resolver) -> Result<Vec<Instance>, BoxError> {
+        resolver.inner.clear_cache();
+        let (name, mut hosts) = (Name::from_utf8(&self.name)?, Vec::new());
         if let Some(port) = self.port {
-            hosts.push((Name::from_utf8(&self.name)?, port, None));
-        } else if let Some(found) = or_none(resolver.srv_lookup(self.name.as_str()).await)? {
-            let records = found
-                .answers()
-                .iter()
-                .filter_map(|record| if let RData::SRV(srv) = &record.data { Some(srv) } else { None });
+            hosts.push((name, port, None));
+        } else {
+            let found = resolver.records(&name, &[RecordType::SRV]).await?;
+            let records =
+                found.iter().filter_map(|data| if let RData::SRV(srv) = data { Some(srv) } else { None });
             let best = records.clone().map(|srv| srv.priority).min();
             let usable = records.filter(|srv| Some(srv.priority) == best && !srv.target.is_root());
             hosts.extend(usable.map(|srv| (srv.target.clone(), srv.port, Some(srv.weight))));
         }
         let mut instances = Vec::new();
         for (host, port, weight) in hosts {
-            for address in or_none(resolver.lookup_ip(host).await)?.iter().flat_map(|found| found.iter()) {
+            for address in resolver
+                .records(&host, &[RecordType::A, RecordType::AAAA])
+                .await?
+                .iter()
+                .filter_map(RData::ip_addr)
+            {
                 let instance = Instance::new(&self.service, SocketAddr::new(address, port).to_string())?
                     .located(self.location.clone());
                 // RFC 2782 gives a record of weight 0 a small chance, not none.

@@ -33,7 +33,7 @@ pub(crate) struct Watched {
 struct State {
     feed: Option<Feed>,
     in_force: Vec<Document>,
-    /// What was last loaded or refused, and a change that has been seen once.
+    /// What was last loaded or found unreadable, and a change that has been seen once.
     judged: Option<Reading>,
     unsettled: Option<Reading>,
 }
@@ -115,14 +115,14 @@ impl Watched {
     ) -> Result<(), Error> {
         let (_lock, state) = (lock(&self.path).map_err(Error::of_source)?, &mut *self.state.lock());
         let stored = read_path(&self.path)?;
-        let edited = edit(&stored)?;
+        let edited = state.without_loss(edit(&stored)?).map_err(Error::of_source)?;
         replace_changed(&stored, &edited)?;
         state.judge(Ok(edited.clone()));
         if state.in_force == edited {
-            Ok(())
-        } else {
-            Err(Error::of_source("the change is stored, but the policy does not load"))
+            return Ok(());
         }
+        replace_changed(&edited, &stored)?;
+        Err(Error::of_source("with the other sources, the policy would not load"))
     }
 }
 
@@ -131,7 +131,8 @@ impl State {
         let Some(feed) = &self.feed else { return };
         match reading.clone().and_then(|documents| self.without_loss(documents)) {
             Ok(documents) if feed.documents(documents.clone()).is_ok() => self.in_force = documents,
-            Ok(_) => {}
+            // It is tried again at each look, as the fault may be in another source.
+            Ok(_) => return self.judged = None,
             Err(error) => feed.report(Err(error)),
         }
         self.judged = Some(reading);
@@ -174,13 +175,19 @@ pub(crate) fn replace_changed(stored: &[Document], edited: &[Document]) -> Resul
     })
 }
 
-/// Replaces a file in one step that survives a crash. A link is followed, and permissions are kept.
+/// Replaces a file in one step that survives a crash. A link is followed, and the owner and mode are kept.
 /// A new file is for its owner alone, as a policy may hold a password.
 pub(crate) fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
     let path = fs::canonicalize(path).unwrap_or_else(|_| path.into());
     let folder = folder_of(&path);
     let mut new = tempfile::NamedTempFile::with_prefix_in(".liveway-", folder)?;
     if let Ok(old) = fs::metadata(&path) {
+        // Only root can give a file away, and then it must, or the services could not read it.
+        #[cfg(unix)]
+        let _ = {
+            use std::os::unix::fs::{MetadataExt, fchown};
+            fchown(new.as_file(), Some(old.uid()), Some(old.gid()))
+        };
         new.as_file().set_permissions(old.permissions())?;
     }
     new.write_all(content)?;

@@ -1,21 +1,40 @@
 //! Opening a connection, in the clear or with TLS.
 
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use http::Uri;
 use http::uri::Scheme;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tower::{BoxError, ServiceExt};
 
-pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+use super::socket::{Socket, Stream};
 
-impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
+thread_local! {
+    /// Set when a request that is polled is still waiting for its connection. A caller that gives up
+    /// just then knows that nothing was sent.
+    pub(crate) static CONNECTING: Cell<bool> = const { Cell::new(false) };
+}
+
+pub(super) async fn waiting_for<F: Future>(connection: F) -> F::Output {
+    let mut connection = pin!(connection);
+    poll_fn(|cx| {
+        let polled = connection.as_mut().poll(cx);
+        CONNECTING.set(polled.is_pending());
+        polled
+    })
+    .await
+}
 
 pub(crate) struct Connector {
     pub(crate) timeout: Duration,
+    pub(crate) ping: Duration,
     #[cfg(feature = "tls")]
     pub(crate) tls: super::tls::Trust,
 }
@@ -24,6 +43,7 @@ impl Default for Connector {
     fn default() -> Self {
         Self {
             timeout: Duration::from_secs(2),
+            ping: Duration::from_secs(330),
             #[cfg(feature = "tls")]
             tls: Default::default(),
         }
@@ -31,11 +51,22 @@ impl Default for Connector {
 }
 
 impl Connector {
-    pub(super) async fn connect(&self, origin: &Uri, h2: bool) -> Result<TokioIo<Box<dyn Stream>>, BoxError> {
-        let mut tcp = HttpConnector::new();
+    /// `heard` is given for HTTP/2.
+    pub(super) async fn connect(
+        &self,
+        origin: &Uri,
+        heard: Option<Arc<AtomicBool>>,
+    ) -> Result<TokioIo<Socket>, BoxError> {
+        let (mut tcp, h2) = (HttpConnector::new(), heard.is_some());
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
-        tcp.set_keepalive(Some(Duration::from_secs(30)));
+        // A peer that has vanished is found out in about 20 seconds.
+        tcp.set_keepalive(Some(Duration::from_secs(10)));
+        tcp.set_keepalive_interval(Some(Duration::from_secs(3)));
+        tcp.set_keepalive_retries(Some(3));
+        // This would also end an HTTP/1.1 upload that the server has paused.
+        #[cfg(target_os = "linux")]
+        tcp.set_tcp_user_timeout(h2.then_some(Duration::from_secs(20)));
         let connect = async {
             let stream = tcp.oneshot(origin.clone()).await?.into_inner();
             if origin.scheme() == Some(&Scheme::HTTPS) {
@@ -45,7 +76,8 @@ impl Connector {
             }
         };
         let late = |_| format!("{origin} did not answer within {:?}", self.timeout);
-        Ok(TokioIo::new(tokio::time::timeout(self.timeout, connect).await.map_err(late)??))
+        let stream = tokio::time::timeout(self.timeout, connect).await.map_err(late)??;
+        Ok(TokioIo::new(Socket { stream, heard }))
     }
 
     #[cfg(feature = "tls")]

@@ -5,6 +5,9 @@
 
 mod connect;
 mod host;
+mod http1;
+mod http2;
+mod socket;
 #[cfg(feature = "tls")]
 pub(crate) mod tls;
 
@@ -18,7 +21,7 @@ use http::uri::{Authority, Scheme};
 use http::{Request, Response, Uri, Version};
 use tower::Service;
 
-pub(crate) use self::connect::Connector;
+pub(crate) use self::connect::{CONNECTING, Connector};
 use self::host::Host;
 use crate::process::BoxFuture;
 use crate::{Body, CallError, CallErrorKind};
@@ -34,14 +37,14 @@ type Hosts = rpds::HashTrieMap<(bool, Authority), Arc<Host>, archery::ArcTK, fol
 pub(crate) struct Transport(Arc<Shared>);
 
 struct Shared {
-    connector: Connector,
+    connector: Arc<Connector>,
     hosts: ArcSwap<Hosts>,
 }
 
 impl Transport {
     pub(crate) fn new(connector: Connector) -> Self {
         Self(Arc::new(Shared {
-            connector,
+            connector: connector.into(),
             hosts: ArcSwap::from_pointee(Hosts::new_with_hasher_and_ptr_kind(Default::default())),
         }))
     }
@@ -70,10 +73,11 @@ impl Transport {
 
     pub(crate) async fn send(&self, request: Request<Body>) -> Result<Response<Body>, CallError> {
         let host = self.host(request.uri())?;
+        host.used.store(true, std::sync::atomic::Ordering::Relaxed);
         if request.version() == Version::HTTP_2 || liveway_policy::request::is_grpc(request.headers()) {
-            Box::pin(host.send_h2(&self.0.connector, request)).await
+            Box::pin(host.send_http2(&self.0.connector, request)).await
         } else {
-            host.send_h1(&self.0.connector, request).await
+            host.send_http1(&self.0.connector, request).await
         }
     }
 

@@ -42,9 +42,8 @@ impl Copy {
         known.map_err(|cause| format!("{}: {cause}", path.display()))
     }
 
-    pub(super) fn write(&self, path: &Path) {
-        if let Err(error) = replace(path, &json(self)) {
-            tracing::warn!(%error, path = %path.display(), "the copy of etcd cannot be written");
-        }
+    pub(super) fn write(&self, path: &Path) -> Result<(), String> {
+        replace(path, &json(self))
+            .map_err(|error| format!("the copy on disk cannot be written: {}: {error}", path.display()))
     }
 }

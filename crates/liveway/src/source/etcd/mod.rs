@@ -1,12 +1,13 @@
 //! Policies and instances from etcd.
 
 mod copy;
+mod instances;
+mod leaving;
 pub(crate) mod registry;
 mod session;
 
 use std::fmt;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use etcd_client::{Certificate, ConnectOptions, Identity, TlsOptions};
@@ -195,12 +196,12 @@ pub(crate) struct Handle {
 impl Handle {
     pub(super) async fn deregister(&self) {
         self.leaving.send_replace(true);
-        let _ = tokio::time::timeout(session::LEAVING, self.leaving.closed()).await;
+        let _ = tokio::time::timeout(leaving::LEAVING, self.leaving.closed()).await;
     }
 
     #[cfg(feature = "gateway")]
     pub(super) async fn edit(
-        self: Arc<Self>,
+        &self,
         edit: impl Fn(&[crate::Document]) -> Result<Vec<crate::Document>, Error>,
     ) -> Result<(), Error> {
         const TRIES: usize = 16;

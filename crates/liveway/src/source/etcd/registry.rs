@@ -45,6 +45,13 @@ pub(super) struct Stored {
     text: String,
 }
 
+impl Head {
+    /// What tells it from any other, even in an etcd that was rebuilt and counts from 1 again.
+    pub(super) fn identity(&self) -> (u64, String) {
+        (self.version, self.blob.clone())
+    }
+}
+
 /// The policy in etcd. With none, its version is 0.
 #[derive(Clone, Debug, Default)]
 pub struct Published {
@@ -74,7 +81,7 @@ pub struct Member {
     pub drained: u64,
     /// How many milliseconds after losing etcd it refuses writes.
     pub fence_ms: Option<u64>,
-    /// Why the latest version is not in force.
+    /// Why the latest version is not in force, or not in its copy on disk.
     pub error: Option<String>,
     /// Whether its lease is alive.
     #[serde(skip)]
@@ -166,16 +173,16 @@ impl Registry {
         Ok(stored.into_iter().map(Stored::into_document).collect())
     }
 
-    pub(super) async fn resolve(&mut self, head: &KeyValue) -> Result<Published, Error> {
-        let (revision, head) = (head.mod_revision(), parse::<Head>(head)?);
-        Ok(Published { documents: self.blob(&head.blob).await?, head, revision })
-    }
-
     /// The policy that is published now.
     pub async fn read(&mut self) -> Result<Published, Error> {
-        match self.head().await? {
-            Some(head) => self.resolve(&head).await,
-            None => Ok(Published::default()),
+        loop {
+            let Some(entry) = self.head().await? else { return Ok(Published::default()) };
+            let (revision, head) = (entry.mod_revision(), parse::<Head>(&entry)?);
+            match self.blob(&head.blob).await {
+                // Its documents may have been deleted together with it.
+                Err(_) if self.head().await?.is_some_and(|next| next.mod_revision() != revision) => {}
+                documents => return Ok(Published { documents: documents?, head, revision }),
+            }
         }
     }
 

@@ -1,6 +1,5 @@
 //! Following etcd: one session after another, each with its own connection, lease and watch.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -14,8 +13,9 @@ use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 
 use super::copy::Copy;
+use super::instances::Instances;
 use super::registry::{
-    ALIVE, ANSWER_BYTES, INSTANCES, LIVE, MEMBERS, Member, POLICY, Registry, Stored, ask, json,
+    ALIVE, ANSWER_BYTES, Head, INSTANCES, LIVE, MEMBERS, Member, POLICY, Registry, Stored, ask, json, parse,
 };
 use super::{Handle, Settings};
 use crate::clock::{nanos, wall};
@@ -23,47 +23,38 @@ use crate::process::Process;
 use crate::source::{Feed, Keeper};
 use crate::{Document, Error, Instance};
 
-const TICK: Duration = Duration::from_millis(50);
+pub(super) const TICK: Duration = Duration::from_millis(50);
 const RECONNECT: Duration = Duration::from_millis(200);
-/// How long callers are given to hear that an instance has left.
-const NOTICE: Duration = Duration::from_millis(500);
-/// How long leaving may take, running writes included.
-pub(super) const LEAVING: Duration = Duration::from_secs(30);
+/// How long a change of instances, or a copy that could not be written, waits to be saved.
+const SAVING: Duration = Duration::from_secs(1);
 
 pub(super) struct Follower {
-    feed: Feed,
-    process: Arc<Process>,
+    pub(super) feed: Feed,
+    pub(super) process: Arc<Process>,
     handle: Arc<Handle>,
     leaving: watch::Receiver<bool>,
-    own: Option<Instance>,
-    member: Member,
+    pub(super) own: Option<Instance>,
+    pub(super) member: Member,
     session: Option<Session>,
-    /// When the head that was last read was written, and the documents in force.
-    revision: i64,
+    /// The head that is in force, and its documents.
+    head: Option<(u64, String)>,
     documents: Vec<Document>,
-    /// By service and id. One that was missing after a break is kept until its time: its process is
-    /// probably about to register again.
-    instances: BTreeMap<String, (Instance, Option<Instant>)>,
-    /// The services whose instances have changed since they were last fed.
-    changed: BTreeSet<String>,
-    /// Since when the copy on disk has been out of date.
-    unsaved: Option<Instant>,
+    /// Why the latest head is not in force.
+    refusal: Option<String>,
+    instances: Instances,
+    /// When the copy on disk is next to be written; and whether it holds the policy in force or, once
+    /// writing it has failed, why not.
+    save_at: Option<Instant>,
+    saved: Result<(), Option<String>>,
 }
 
-struct Session {
-    registry: Registry,
-    lease: i64,
+pub(super) struct Session {
+    pub(super) registry: Registry,
+    pub(super) lease: i64,
     renewal: (LeaseKeeper, LeaseKeepAliveStream),
     watch: WatchStream,
     reported: Member,
     next_beat: Instant,
-}
-
-fn instance(value: &[u8]) -> Option<Instance> {
-    let loaded = liveway_policy::load::load(&[Document::new("instance.json", value)]);
-    let loaded =
-        loaded.inspect_err(|errors| tracing::warn!("an instance in etcd is left out: {errors}")).ok()?;
-    loaded.instances.first().map(|instance| Instance::clone(instance))
 }
 
 impl Follower {
@@ -111,7 +102,6 @@ impl Follower {
         let (sender, leaving) = watch::channel(false);
         let handle = Arc::new(Handle { settings, leaving: sender, applied: watch::Sender::new(0) });
         feed.keep(Keeper::Etcd(handle.clone()));
-        let (documents, instances, changed) = Default::default();
         let mut follower = Self {
             feed: feed.clone(),
             process,
@@ -120,15 +110,23 @@ impl Follower {
             own,
             member,
             session: None,
-            revision: 0,
-            documents,
-            instances,
-            changed,
-            unsaved: None,
+            head: None,
+            documents: Vec::new(),
+            refusal: None,
+            instances: Instances::default(),
+            save_at: None,
+            saved: Ok(()),
         };
         match follower.join(0).await {
             Ok(session) => follower.session = Some(session),
-            Err(error) => follower.restore(error)?,
+            Err(error) => return follower.restore(error).map(|()| follower),
+        }
+        // An etcd that has lost its data must not leave the process without its guard and limits.
+        let copy = follower.handle.settings.copy.as_ref().and_then(|path| Copy::read(path).ok());
+        if let (None, Some(copy)) = (&follower.head, copy.filter(|copy| !copy.documents.is_empty())) {
+            follower.documents = copy.documents.into_iter().map(Stored::into_document).collect();
+            feed.documents(follower.documents.clone())?;
+            feed.report(Err("etcd holds no policy, so the copy on disk is in force"));
         }
         Ok(follower)
     }
@@ -140,28 +138,30 @@ impl Follower {
         })?;
         self.documents = copy.documents.into_iter().map(Stored::into_document).collect();
         self.feed.documents(self.documents.clone())?;
-        self.member.applied = copy.version;
-        copy.instances.into_iter().for_each(|(key, value)| self.set_instance(key, instance(&json(&value))));
-        self.feed_instances();
+        copy.instances.iter().for_each(|(key, value)| self.instances.set(key.as_bytes(), Some(&json(value))));
+        self.instances.feed(&self.feed);
         self.feed.report(Err(error));
         Ok(())
     }
 
     pub(super) async fn follow(mut self) {
+        let mut session = self.session.take();
         for turn in 0.. {
-            let session = match self.session.take() {
-                Some(session) => Ok(session),
-                None => self.join(turn).await,
+            let ran = match &mut session {
+                Some(session) => self.run(session).await,
+                None => self.join(turn).await.map(|joined| session = Some(joined)),
             };
-            let ended = match session {
-                Ok(mut session) => self.run(&mut session).await,
-                Err(error) => Err(error),
-            };
-            if ended.is_ok() || *self.leaving.borrow() {
-                return;
+            if let Err(error) = ran {
+                self.feed.report(Err(error));
+                session = None;
+                sleep(RECONNECT.mul_f64(0.5 + fastrand::f64())).await;
             }
-            self.feed.report(ended);
-            sleep(RECONNECT.mul_f64(0.5 + fastrand::f64())).await;
+            if *self.leaving.borrow() {
+                break;
+            }
+        }
+        if let Err(error) = self.leave(session.as_mut()).await {
+            tracing::warn!(%error, id = self.member.id, "this process's record stays in etcd");
         }
     }
 
@@ -169,17 +169,21 @@ impl Follower {
     /// before this process reads.
     async fn join(&mut self, endpoint: usize) -> Result<Session, Error> {
         let (settings, asked) = (&self.handle.settings, Instant::now());
+        // This may be an etcd that was rebuilt, to whose versions the last report does not refer.
+        self.member.drained = 0;
         let mut registry = settings.connect(endpoint).await?;
         let lease = ask(registry.client.lease_grant(settings.lease.as_secs() as i64, None)).await?.id();
         self.announce(&mut registry, lease, true).await?;
         let (entries, revision) = registry.list(LIVE).await?;
-        let until = Instant::now() + self.handle.settings.lease;
-        self.instances.values_mut().for_each(|(_, kept_until)| *kept_until = Some(until));
+        if entries.iter().all(|entry| entry.key() != registry.key(POLICY).as_bytes()) {
+            (self.head, self.member.applied) = (None, 0);
+        }
+        self.instances.doubt(Instant::now() + self.handle.settings.lease);
         for entry in &entries {
             self.put(&mut registry, entry).await?;
         }
         self.feed_instances();
-        self.feed.report(self.member.error.as_ref().map_or(Ok(()), Err));
+        self.feed.report(self.refusal.as_ref().map_or(Ok(()), Err));
         self.confirm(asked);
         let options = WatchOptions::new().with_prefix().with_start_revision(revision + 1);
         let watch = ask(registry
@@ -216,7 +220,7 @@ impl Follower {
         ask(registry.kv.txn(Txn::new().and_then(puts))).await.map(drop)
     }
 
-    /// Returns `Ok` once the process has left the fleet.
+    /// Returns `Ok` once the process is to leave the fleet.
     async fn run(&mut self, session: &mut Session) -> Result<(), Error> {
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
@@ -230,7 +234,7 @@ impl Follower {
                 _ = ticks.tick() => self.tick(session).await?,
             }
         }
-        self.leave(session).await
+        Ok(())
     }
 
     async fn take_up(&mut self, session: &mut Session, message: WatchResponse) -> Result<(), Error> {
@@ -241,7 +245,11 @@ impl Follower {
             if kind == EventType::Put {
                 self.put(&mut session.registry, entry).await?;
             } else if let Some(key) = entry.key().strip_prefix(instances.as_bytes()) {
-                self.set_instance(String::from_utf8_lossy(key).into(), None);
+                self.instances.set(key, None);
+                // A process that had this address before has taken the key with it.
+                if key == self.member.id.as_bytes() {
+                    self.announce(&mut session.registry, session.lease, true).await?;
+                }
             }
         }
         self.feed_instances();
@@ -250,46 +258,41 @@ impl Follower {
 
     async fn put(&mut self, registry: &mut Registry, entry: &KeyValue) -> Result<(), Error> {
         if let Some(key) = entry.key().strip_prefix(registry.key(INSTANCES).as_bytes()) {
-            self.set_instance(String::from_utf8_lossy(key).into(), instance(entry.value()));
-        } else if entry.key() == registry.key(POLICY).as_bytes() && entry.mod_revision() != self.revision {
+            self.instances.set(key, Some(entry.value()));
+        } else if entry.key() == registry.key(POLICY).as_bytes()
+            && Some(parse::<Head>(entry)?.identity()) != self.head
+        {
             // The event may be older than a head that a heartbeat has found, so the head is read again.
             let published = registry.read().await?;
-            let (feed, documents) = (self.feed.clone(), published.documents.clone());
-            self.revision = published.revision;
-            if published.head.version > 0 {
-                let fed =
-                    spawn_blocking(move || feed.documents(documents)).await.map_err(Error::of_source)?;
-                self.member.error = fed.err().map(|errors| errors.errors().to_string());
-                if self.member.error.is_none() {
-                    (self.member.applied, self.documents) = (published.head.version, published.documents);
-                    self.handle.applied.send_replace(self.member.applied);
-                    self.unsaved = Some(Instant::now() - TICK * 20);
-                }
+            let (feed, documents, head) = (self.feed.clone(), published.documents.clone(), published.head);
+            if head.version == 0 || Some(head.identity()) == self.head {
+                return Ok(());
+            } else if head.version <= self.member.applied {
+                // etcd has been rebuilt, and what was reported is of another history.
+                (self.member.applied, self.member.drained) = (0, 0);
+            }
+            let fed = spawn_blocking(move || feed.documents(documents)).await.map_err(Error::of_source)?;
+            // One that is refused is tried again at each heartbeat, as the fault may be in another source.
+            self.refusal = fed.err().map(|errors| errors.errors().to_string());
+            if self.refusal.is_none() {
+                (self.member.applied, self.head, self.documents) =
+                    (head.version, Some(head.identity()), published.documents);
+                self.handle.applied.send_replace(head.version);
+                (self.save_at, self.saved) = (Some(Instant::now()), Err(None));
             }
         }
         Ok(())
     }
 
-    fn set_instance(&mut self, key: String, instance: Option<Instance>) {
-        self.changed.extend(key.split_once('/').map(|(service, _)| service.to_owned()));
-        self.unsaved.get_or_insert_with(Instant::now);
-        match instance {
-            Some(instance) => drop(self.instances.insert(key, (instance, None))),
-            None => drop(self.instances.remove(&key)),
-        }
-    }
-
     fn feed_instances(&mut self) {
-        for service in std::mem::take(&mut self.changed) {
-            // `0` is the character after `/`.
-            let own = self.instances.range(format!("{service}/")..format!("{service}0"));
-            self.feed.instances(&service, own.map(|(_, (instance, _))| instance.clone()));
+        if self.instances.feed(&self.feed) {
+            self.save_at.get_or_insert_with(|| Instant::now() + SAVING);
         }
     }
 
     /// The policy in force was the latest at `asked`, or later.
     fn confirm(&self, asked: Instant) {
-        if let (Some(fence), None) = (self.handle.settings.fence, &self.member.error) {
+        if let (Some(fence), None) = (self.handle.settings.fence, &self.refusal) {
             self.process.fenced_at.store(self.process.clock.at(asked) + nanos(fence), SeqCst);
         }
     }
@@ -299,26 +302,36 @@ impl Follower {
         if now >= session.next_beat {
             self.beat(session, now).await?;
         }
-        if self.feed.store.upgrade().is_some_and(|store| !store.is_draining()) {
+        if self.save_at.take_if(|at| now >= *at).is_some() {
+            self.save().await;
+        }
+        // Until the copy has this policy, a restart without etcd would take writes under an older one.
+        if self.saved.is_ok() && self.feed.store.upgrade().is_some_and(|store| !store.is_draining()) {
             self.member.drained = self.member.applied;
         }
+        self.member.error = self.refusal.clone().or(self.saved.clone().err().flatten());
         if session.reported != self.member {
             self.announce(&mut session.registry, session.lease, false).await?;
             session.reported = self.member.clone();
         }
-        if let (Some(_), Some(path)) =
-            (self.unsaved.take_if(|since| now >= *since + TICK * 20), self.handle.settings.copy.clone())
-        {
-            let instances =
-                self.instances.iter().map(|(key, (instance, _))| (key.clone(), instance.to_json()));
-            let copy = Copy::new(
-                self.member.applied,
-                self.documents.iter().map(Stored::of).collect(),
-                instances.collect(),
-            );
-            let _ = spawn_blocking(move || copy.write(&path)).await;
-        }
         Ok(())
+    }
+
+    async fn save(&mut self) {
+        let Some(path) = self.handle.settings.copy.clone() else { return self.saved = Ok(()) };
+        let copy = Copy::new(
+            self.member.applied,
+            self.documents.iter().map(Stored::of).collect(),
+            self.instances.to_json(),
+        );
+        match spawn_blocking(move || copy.write(&path)).await.map_err(|error| error.to_string()).flatten() {
+            Ok(()) => self.saved = Ok(()),
+            Err(error) => {
+                tracing::warn!("{error}");
+                self.save_at = Some(Instant::now() + SAVING);
+                self.saved = self.saved.clone().map_err(|_| Some(error));
+            }
+        }
     }
 
     /// Renews the lease and reads the head, which finds a change that the watch has not brought.
@@ -333,38 +346,8 @@ impl Follower {
             self.put(&mut session.registry, &head).await?;
         }
         self.confirm(now);
-        let gone =
-            self.instances.iter().filter(|(_, (_, kept_until))| kept_until.is_some_and(|until| now >= until));
-        gone.map(|(key, _)| key.clone())
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|key| self.set_instance(key, None));
+        self.instances.expire(now);
         self.feed_instances();
         Ok(())
-    }
-
-    /// Withdraws the instance. No shift will wait for this process once it has left, so before that it
-    /// stops taking writes and lets those that run finish.
-    async fn leave(&mut self, session: &mut Session) -> Result<(), Error> {
-        let (key, started) =
-            (session.registry.key(&format!("{INSTANCES}{}", self.member.id)), Instant::now());
-        if self.own.take().is_some() {
-            ask(session.registry.kv.delete(key, None)).await?;
-            sleep(NOTICE).await;
-        }
-        self.process.fenced_at.store(0, SeqCst);
-        while self
-            .feed
-            .store
-            .upgrade()
-            .is_some_and(|store| store.is_draining() || store.view.load().era.has_writes())
-        {
-            if started.elapsed() > LEAVING {
-                return Ok(());
-            }
-            sleep(TICK).await;
-        }
-        session.registry.forget(&self.member.id).await?;
-        ask(session.registry.client.lease_revoke(session.lease)).await.map(drop)
     }
 }

@@ -1,0 +1,172 @@
+//! The client's own connections.
+
+use std::net::SocketAddr;
+
+use futures_util::future::join_all;
+use orders_proto::Order;
+use orders_proto::orders_client::OrdersClient;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+use tower::ServiceExt;
+
+use super::sockets::failover;
+use crate::rig::*;
+
+/// An HTTP/2 server that reads one request to its end, and then writes this frame.
+async fn answering_with(frame: Vec<u8>) -> (SocketAddr, tokio::task::JoinHandle<TcpStream>) {
+    let (address, socket) = bind().await;
+    let served = tokio::spawn(async move {
+        let ((mut stream, _), mut header) = (socket.accept().await.unwrap(), [0; 9]);
+        stream.read_exact(&mut [0; 24]).await.unwrap();
+        stream.write_all(&[0, 0, 0, 4, 0, 0, 0, 0, 0]).await.unwrap();
+        while header[3] > 1 || header[4] & 1 == 0 {
+            stream.read_exact(&mut header).await.unwrap();
+            stream
+                .read_exact(&mut vec![0; usize::from(header[1]) << 8 | usize::from(header[2])])
+                .await
+                .unwrap();
+        }
+        stream.write_all(&frame).await.unwrap();
+        stream
+    });
+    (address, served)
+}
+
+fn reset(code: u8) -> Vec<u8> {
+    vec![0, 0, 4, 3, 0, 0, 0, 0, 1, 0, 0, 0, code]
+}
+
+async fn read_head(stream: &mut TcpStream) {
+    let mut head = Vec::new();
+    while !head.ends_with(b"\r\n\r\n") {
+        head.push(stream.read_u8().await.unwrap());
+    }
+}
+
+#[tokio::test]
+async fn a_stream_that_was_refused_or_is_above_a_goaway_is_retried_whatever_its_method() {
+    for frame in [reset(7), vec![0, 0, 8, 7, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]] {
+        let (refusing, refused) = answering_with(frame).await;
+        let members = format!("{refusing},protocol=h2 {},protocol=h2,weight=0", serve(echo()).await);
+        let client = govern("caller", &[&failover("retry: 0")], &members).await.client();
+        let text = send(&client, request("POST /", &[]).map(|_| streamed([data("tea")]))).await.text;
+        assert!(text.starts_with("POST ") && text.ends_with("tea"), "{text}");
+        refused.await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_reset_has_the_status_that_grpc_gives_it() {
+    for (code, status) in [(2, "13"), (8, "1"), (11, "8")] {
+        let (address, _served) = answering_with(reset(code)).await;
+        let client = govern("caller", &[], &address.to_string()).await.client();
+        assert_eq!(send(&client, request(PLACE, &[])).await.field("grpc-status"), status);
+    }
+}
+
+#[tokio::test]
+async fn a_silent_http2_peer_is_replaced_whether_or_not_it_is_pinged() {
+    let server = Server::start(&mut program("member")).await;
+    for (ping, code) in [(500, Some(tonic::Code::Unavailable)), (330_000, None)] {
+        let link = Link::to(server.address).await;
+        let governance =
+            builder("caller", &[], &link.address.to_string()).ping_interval(ms(ping)).build().await.unwrap();
+        let mut orders = OrdersClient::with_origin(governance.client(), "http://svc".parse().unwrap());
+        orders.place(Order::default()).await.unwrap();
+        link.delay(Link::CUT);
+        let lost = timeout(ms(5_100), orders.place(Order::default())).await;
+        assert_eq!(lost.ok().map(|outcome| outcome.unwrap_err().code()), code);
+        link.delay(0);
+        timeout(ms(30_000), orders.place(Order::default())).await.unwrap().unwrap();
+    }
+}
+
+#[tokio::test]
+async fn streams_that_stay_open_or_unread_do_not_stop_others() {
+    static CHUNK: [u8; 1 << 14] = [7; 1 << 14];
+    let endless = async || {
+        axum::body::Body::from_stream(futures_util::stream::repeat_with(|| {
+            Ok::<_, std::io::Error>(&CHUNK[..])
+        }))
+    };
+    let quiet =
+        async || axum::body::Body::from_stream(futures_util::stream::pending::<std::io::Result<String>>());
+    let app = axum::Router::new()
+        .route("/endless", axum::routing::get(endless))
+        .route("/quiet", axum::routing::get(quiet))
+        .fallback(async || "ok");
+    let client = govern("caller", &[], &format!("{},protocol=h2", serve(app).await)).await.client();
+    for (path, count) in [("/endless", 8), ("/quiet", 450)] {
+        let opened = join_all((0..count).map(|_| client.clone().oneshot(request(path, &[]))));
+        let _open = timeout(ms(30_000), opened).await.unwrap();
+        sleep(ms(500)).await;
+        assert_eq!(timeout(ms(30_000), ask(&client, "/", &[])).await.unwrap(), "ok");
+    }
+}
+
+#[tokio::test]
+async fn a_connection_that_is_not_made_within_the_attempts_time_sent_nothing() {
+    // It accepts, and never answers the TLS handshake.
+    let ((stuck, _socket), live) = (bind().await, serve(echo()).await);
+    for protocol in ["http", "h2"] {
+        let members = format!("https://{stuck},protocol={protocol} {live},weight=0");
+        let caller =
+            builder("caller", &[&failover("attemptTimeout: 1000")], &members).connect_timeout(ms(60_000));
+        let caller = caller.trust_certificates(certificate().0).build().await.unwrap();
+        assert!(ask(&caller.client(), "POST /", &[]).await.starts_with("POST "));
+    }
+}
+
+#[tokio::test]
+async fn a_get_is_sent_again_if_a_rested_connection_closes_under_it_and_a_post_is_not() {
+    for (line, is_answered) in [("GET /", true), ("POST /", false)] {
+        let (address, socket) = bind().await;
+        tokio::spawn(async move {
+            while let Ok((mut stream, _)) = socket.accept().await {
+                read_head(&mut stream).await;
+                stream.write_all(b"HTTP/1.1 204 No Content\r\n\r\n").await.unwrap();
+                let _ = stream.read(&mut [0; 1_024]).await;
+            }
+        });
+        let client = govern("caller", &[], &address.to_string()).await.client();
+        assert_eq!(ask(&client, line, &[]).await, "204");
+        sleep(ms(20)).await;
+        assert_eq!(client.oneshot(request(line, &[])).await.is_ok(), is_answered);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn an_early_answer_to_an_upload_is_not_lost() {
+    let (address, socket) = bind().await;
+    tokio::spawn(async move {
+        while let Ok((mut stream, _)) = socket.accept().await {
+            read_head(&mut stream).await;
+            stream
+                .write_all(b"HTTP/1.1 413 Too Large\r\nconnection: close\r\ncontent-length: 0\r\n\r\n")
+                .await
+                .unwrap();
+        }
+    });
+    let (client, upload) =
+        (govern("caller", &[], &address.to_string()).await.client(), bytes::Bytes::from(vec![7; 20 << 20]));
+    for _ in 0..50 {
+        assert_eq!(send(&client, request("POST /", &[]).map(|_| upload.clone().into())).await.status, 413);
+    }
+}
+
+#[tokio::test]
+async fn connections_are_used_again_and_a_hyper_client_of_ones_own_fails_over_too() {
+    let port = async |peer: axum::extract::ConnectInfo<std::net::SocketAddr>| peer.0.port().to_string();
+    let (live, (dead, _kept)) = (serve(axum::Router::new().fallback(port)).await, closed_port());
+    let governance = govern("caller", &[&failover("")], &format!("{dead} {live},weight=0")).await;
+    assert!(
+        ask(&tower::Layer::layer(&governance.client_layer(), plain()), "POST /", &[])
+            .await
+            .parse::<u16>()
+            .is_ok()
+    );
+    let first = ask(&governance.client(), "/", &[]).await;
+    governance.set_policy(documents(&[&failover("retry: 1")])).unwrap();
+    assert_eq!(ask(&governance.client(), "/", &[]).await, first);
+}
