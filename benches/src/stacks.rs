@@ -124,6 +124,8 @@ pub fn rows() -> Vec<Row> {
     );
     let (concurrency, rate) = (ConcurrencyLimitLayer::new(governance), RateLimitLayer::new(governance));
     let (failover, breaker) = (FailoverLayer::new(governance), BreakerLayer::new(governance));
+    let unlisted = &build(front(&[&service("back", &[RESILIENCE])]));
+    let unlisted = FailoverLayer::new(unlisted).and(BreakerLayer::new(unlisted));
     let limits = |name, ours| Row {
         name,
         bare: calling(service_fn(nothing), &simple),
@@ -170,6 +172,7 @@ pub fn rows() -> Vec<Row> {
             "… as two stacked layers",
             calling(failover.layer(breaker.layer(service_fn(nothing))), &simple),
         ),
+        resilience("… with no instance to pick", calling(unlisted.layer(service_fn(nothing)), &simple)),
         Row {
             name: "Read and write 5 baggage members",
             bare: baggage(|_, _| {}),

@@ -105,6 +105,10 @@ fn run(command: Command) -> Result {
     }
 }
 
+/// The system's allocator takes a twentieth of the gateway's time.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     let Err(error) = run(Command::parse()) else { return ExitCode::SUCCESS };
     let reader_left =

@@ -165,12 +165,11 @@ impl Subject {
             Some(Cow::from(value)).filter(|value| !value.is_empty()).into_iter()
         }
         match self {
-            Self::Header(name) if request.headers.contains_key(name) => {
-                comparison.accepts(request.headers.get_all(name).iter().map(header_text))
-            }
-            Self::Header(name) => {
-                comparison.accepts(keys.get(name.as_str()).into_iter().flat_map(list_values).map(Cow::from))
-            }
+            Self::Header(name) => match request.headers.get_all(name) {
+                lines if lines.iter().next().is_some() => comparison.accepts(lines.iter().map(header_text)),
+                _ => comparison
+                    .accepts(keys.get(name.as_str()).into_iter().flat_map(list_values).map(Cow::from)),
+            },
             Self::Query(name) => comparison.accepts(request.parameter(name)),
             Self::Cookie(name) => comparison.accepts(request.java_cookie(name)),
             Self::Consumer => comparison.accepts(one(request.caller.unwrap_or(&keys.consumer))),

@@ -110,7 +110,7 @@ mod tests {
 
     #[test]
     fn a_json_path_that_is_cut_off_anywhere_in_a_string_is_refused() {
-        let whole = r"$['\'\u00e9\ud83d\ude00']";
+        let whole = r"$['\'\u00E9\uD83D\uDE00']";
         assert!(BodyPath::json(whole).is_ok());
         (2..whole.len()).for_each(|end| assert!(BodyPath::json(&whole[..end]).is_err(), "{end}"));
     }

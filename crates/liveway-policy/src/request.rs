@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 
 use http::header::{CONTENT_TYPE, COOKIE, HOST};
-use http::{HeaderMap, HeaderValue, Method, Uri, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version};
 use percent_encoding::percent_decode_str;
 
 use crate::Text;
@@ -75,7 +75,7 @@ impl<'a> Request<'a> {
     pub fn authority(&self) -> &'a str {
         match self.uri.authority() {
             Some(authority) => authority.as_str(),
-            None => self.headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default(),
+            None => field(self.headers, &HOST).and_then(|host| host.to_str().ok()).unwrap_or_default(),
         }
     }
 
@@ -125,9 +125,33 @@ impl<'a> Request<'a> {
     }
 }
 
+/// A header's first line. Comparing a few names is cheaper than hashing one.
+#[inline]
+pub fn field<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<&'a HeaderValue> {
+    if headers.keys_len() > 16 {
+        return headers.get(name);
+    }
+    headers.iter().find(|(own, _)| *own == name).map(|(_, value)| value)
+}
+
+#[inline]
+pub fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
+    // Collecting all names first would cost the many requests that have none.
+    let Some(first) = headers.keys().position(&unwanted) else { return };
+    for name in headers
+        .keys()
+        .skip(first)
+        .filter(|name| unwanted(name))
+        .cloned()
+        .collect::<smallvec::SmallVec<[_; 8]>>()
+    {
+        headers.remove(name);
+    }
+}
+
 /// gRPC proper. gRPC-Web carries its trailers in the body, so it is treated as HTTP.
 pub fn is_grpc(headers: &HeaderMap) -> bool {
-    let kind = headers.get(CONTENT_TYPE).and_then(|kind| kind.as_bytes().split_at_checked(16));
+    let kind = field(headers, &CONTENT_TYPE).and_then(|kind| kind.as_bytes().split_at_checked(16));
     kind.is_some_and(|(start, rest)| {
         start.eq_ignore_ascii_case(b"application/grpc") && matches!(rest, [] | [b'+' | b';', ..])
     })

@@ -6,7 +6,6 @@ use crate::diagnostic::suggest;
 use crate::lane::Tagging;
 use crate::load::{Loaded, Policy};
 use crate::pool::Pool;
-use crate::request::host_key;
 use crate::service::Service;
 use crate::space::Standing;
 use crate::{Instance, Location, Text};
@@ -127,7 +126,14 @@ impl<S> Snapshot<S> {
 
     /// By name or alias, in any case.
     pub fn target(&self, name: &str) -> Option<&Arc<Target<S>>> {
-        self.targets.get(&*host_key(name)).or_else(|| self.targets.get(&self.policy.services.get(name)?.name))
+        self.targets.get(name).or_else(|| self.targets.get(&self.policy.service_name(name)))
+    }
+
+    /// By a URL's host.
+    #[inline]
+    pub fn target_of(&self, uri: &http::Uri) -> Option<&Arc<Target<S>>> {
+        // Most have no port, and finding the host in one takes as long as looking it up.
+        self.targets.get(uri.authority()?.as_str()).or_else(|| self.target(uri.host()?))
     }
 
     pub fn targets(&self) -> impl Iterator<Item = &Arc<Target<S>>> {

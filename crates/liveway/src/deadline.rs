@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::{BufMut, BytesMut};
 use http::{HeaderMap, HeaderName};
+use liveway_policy::request::field;
 
 use crate::clock::{Nanos, SECOND};
 
@@ -28,7 +29,7 @@ pub(crate) fn header(grpc: bool) -> &'static HeaderName {
 /// A value that cannot be read sets no deadline. None is longer than a year.
 #[inline]
 pub(crate) fn read(headers: &HeaderMap, grpc: bool) -> Option<Duration> {
-    let (unit, digits) = headers.get(header(grpc))?.as_bytes().split_last()?;
+    let (unit, digits) = field(headers, header(grpc))?.as_bytes().split_last()?;
     let digits = Some(digits)
         .filter(|digits| (1..=8).contains(&digits.len()) && digits.iter().all(u8::is_ascii_digit))?;
     let count = digits.iter().fold(0, |count, digit| count * 10 + u64::from(digit - b'0'));

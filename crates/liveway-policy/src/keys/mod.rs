@@ -4,10 +4,10 @@ mod read;
 mod write;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
-use smallvec::SmallVec;
 
 pub use self::write::Writer;
 use crate::baggage::{self, Member};
+use crate::request::remove_where;
 use crate::{Reason, Refusal, Text, limits};
 
 static BAGGAGE: HeaderName = HeaderName::from_static("baggage");
@@ -179,10 +179,7 @@ pub fn is_carrier(name: &HeaderName) -> bool {
 
 /// Removes every routing key, in both forms, and leaves `foreign` as the only baggage.
 pub fn strip(headers: &mut HeaderMap, foreign: &str) {
-    let names = headers.keys().filter(|name| is_carrier(name));
-    for name in names.cloned().collect::<SmallVec<[_; 8]>>() {
-        headers.remove(name);
-    }
+    remove_where(headers, is_carrier);
     if let (false, Ok(value)) = (foreign.is_empty(), HeaderValue::from_str(foreign)) {
         let _ = headers.try_insert(&BAGGAGE, value);
     }

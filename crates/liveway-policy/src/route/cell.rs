@@ -13,6 +13,7 @@ type Weights = SmallVec<[u64; 8]>;
 
 impl UnitRoute {
     /// The instances in one of its cells. One that names no cell is in the route's only cell.
+    #[inline]
     pub(super) fn instances(&self, cell: &CellRoute, pool: &Pool) -> Set {
         let mut instances = pool.cells.get(cell.cell).clone();
         if self.cells.len() == 1 {

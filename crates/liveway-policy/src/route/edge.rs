@@ -56,7 +56,9 @@ pub fn cluster<'a, S>(
         return product.cluster(request, now, draw).map(Cow::from).ok_or_else(|| Reason::NoRoute.into());
     }
     let host = request.host();
-    let parent = entry.filter(|_| snapshot.target(host).is_none()).map(|entry| entry.domain.host.as_str());
+    let parent = entry
+        .filter(|entry| entry.domain.host != host && snapshot.target(host).is_none())
+        .map(|entry| entry.domain.host.as_str());
     let name = crate::request::host_key(parent.unwrap_or(host));
     draw.note(Step::Cluster, format_args!("`{name}`, the request's host, as there are no forwarding tables"));
     Ok(name)

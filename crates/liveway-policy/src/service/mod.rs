@@ -101,6 +101,7 @@ impl Service {
     /// An RPC service is matched by its URL whatever the content type, since servers such as tonic
     /// do not look at that either. To an HTTP service, any client can send gRPC's content type: that
     /// must not pass a request off as another verb's, or as no write.
+    #[inline]
     pub fn govern<'s, 'r>(&'s self, group: &Group, request: &Request<'r>, grpc: bool) -> Governed<'s, 'r> {
         let (path, verb) = (request.uri.path(), request.method.as_str());
         let dotted = self.kind != ServiceType::Http;

@@ -9,7 +9,7 @@ use http_body::Body as _;
 use liveway_policy::Text;
 use liveway_policy::keys::{self, Forms, Keys};
 use liveway_policy::property::BodyPath;
-use liveway_policy::request::{self as seen, Connection, header_text, is_grpc};
+use liveway_policy::request::{self as seen, Connection, field, header_text, is_grpc};
 use liveway_policy::route::Scope;
 use liveway_policy::route::edge::Origin;
 use liveway_policy::service::{Mode, Node};
@@ -86,7 +86,8 @@ impl<'a> Job<'a> {
         let (mut grpc, mut group, mut asked) = (false, Text::default(), None);
         if !headers.is_empty() {
             grpc = is_grpc(headers);
-            group = headers.get(&keys::GROUP).map(|group| Text::from(header_text(group))).unwrap_or_default();
+            group =
+                field(headers, &keys::GROUP).map(|group| Text::from(header_text(group))).unwrap_or_default();
             asked = deadline::read(headers, grpc);
         }
         let governed =

@@ -32,7 +32,7 @@ pub(super) fn call<S: Inner>(
         let relay = if request.extensions().is_empty() { None } else { Relay::take(&mut request) };
         let (view, target) = match &relay {
             Some(relay) => (&relay.shared.view, Some(&relay.shared.target)),
-            None => (&view, request.uri().host().and_then(|host| view.snapshot.target(host))),
+            None => (&view, view.snapshot.target_of(request.uri())),
         };
         let Some(target) = target else {
             return Box::pin(call_outside(steps, &mut inner, &mut request)).await;

@@ -1,6 +1,7 @@
 //! What a proxy changes in a message's head (RFC 9110, section 7.6).
 
-use std::fmt::Write;
+use std::cell::RefCell;
+use std::net::IpAddr;
 
 use http::header::{
     CONNECTION, FORWARDED, HOST, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE, VIA,
@@ -8,7 +9,7 @@ use http::header::{
 use http::uri::Authority;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, Version};
 use liveway_policy::Text;
-use liveway_policy::request::{Connection, is_grpc, split_port};
+use liveway_policy::request::{Connection, field, is_grpc, remove_where, split_port};
 use smallvec::SmallVec;
 
 use crate::{Reason, Refusal};
@@ -27,33 +28,38 @@ fn tokens<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item =
         .map(<[u8]>::trim_ascii)
 }
 
-pub(super) fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
-    for name in headers.keys().filter(|name| unwanted(name)).cloned().collect::<SmallVec<[_; 4]>>() {
-        headers.remove(name);
-    }
+#[inline]
+fn has_token(headers: &HeaderMap, name: &HeaderName, test: impl Fn(&[u8]) -> bool) -> bool {
+    field(headers, name).is_some() && tokens(headers, name).any(test)
 }
 
 /// Removes the fields that speak of one connection, and those that `Connection` names.
 pub(super) fn strip_hop_by_hop(headers: &mut HeaderMap) {
     static FIXED: [HeaderName; 6] =
         [CONNECTION, TE, TRANSFER_ENCODING, UPGRADE, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION];
-    let named = tokens(headers, &CONNECTION).filter(|token| !token.eq_ignore_ascii_case(b"keep-alive"));
-    let named: SmallVec<[_; 2]> =
-        named.filter_map(|token| HeaderName::from_bytes(token).ok()).filter(|name| name != HOST).collect();
-    // A message with both is framed by its encoding, so its length would be wrong on the next hop.
-    if headers.contains_key(TRANSFER_ENCODING) {
-        headers.remove(http::header::CONTENT_LENGTH);
+    let is_fixed = |name: &HeaderName| {
+        FIXED.contains(name) || matches!(name.as_str(), "keep-alive" | "proxy-connection")
+    };
+    let mut unwanted = SmallVec::<[HeaderName; 4]>::new();
+    for (name, line) in headers.iter().filter(|(name, _)| is_fixed(name)) {
+        unwanted.push(name.clone());
+        if name == TRANSFER_ENCODING {
+            // A message with both is framed by its encoding, so its length would be wrong on the next hop.
+            unwanted.push(http::header::CONTENT_LENGTH);
+        } else if name == CONNECTION && line != "keep-alive" {
+            let named = line
+                .as_bytes()
+                .split(|&byte| byte == b',')
+                .filter_map(|token| HeaderName::from_bytes(token.trim_ascii()).ok());
+            unwanted.extend(named.filter(|name| name != HOST));
+        }
     }
-    remove_where(headers, |name| {
-        FIXED.contains(name)
-            || matches!(name.as_str(), "keep-alive" | "proxy-connection")
-            || named.contains(name)
-    });
+    unwanted.iter().for_each(|name| drop(headers.remove(name)));
 }
 
 /// The coding would not be undone, and its name would not be passed on.
 pub(super) fn has_other_coding(headers: &HeaderMap) -> bool {
-    tokens(headers, &TRANSFER_ENCODING).any(|coding| !coding.eq_ignore_ascii_case(b"chunked"))
+    has_token(headers, &TRANSFER_ENCODING, |coding| !coding.eq_ignore_ascii_case(b"chunked"))
 }
 
 /// Refuses what a server must not guess at (RFC 9112, sections 3.2 and 6.1), and tunnels.
@@ -82,7 +88,7 @@ pub(super) fn check<B>(head: &Request<B>) -> Result<(), Refusal> {
 
 /// Only WebSocket is upgraded to: after `h2c`, a client could send requests that no policy sees.
 pub(super) fn wants_websocket<B>(head: &Request<B>) -> bool {
-    let has = |name, token: &[u8]| tokens(head.headers(), name).any(|own| own.eq_ignore_ascii_case(token));
+    let has = |name, token: &[u8]| has_token(head.headers(), name, |own| own.eq_ignore_ascii_case(token));
     head.version() == Version::HTTP_11 && has(&UPGRADE, b"websocket") && has(&CONNECTION, b"upgrade")
 }
 
@@ -104,8 +110,11 @@ pub(super) fn prepare<B>(request: &mut Request<B>, connection: &Connection) -> R
         Refusal::from(Reason::BadRequest).because("The request has too many headers.")
     });
     let trailers =
-        is_grpc(headers) || tokens(headers, &TE).any(|token| token.eq_ignore_ascii_case(b"trailers"));
+        is_grpc(headers) || has_token(headers, &TE, |token| token.eq_ignore_ascii_case(b"trailers"));
     strip_hop_by_hop(headers);
+    let hops = field(headers, &HOPS).is_some().then(|| headers.remove(&HOPS)).flatten();
+    let hops =
+        hops.map_or(0, |hops| hops.to_str().ok().and_then(|hops| hops.parse().ok()).unwrap_or(u32::MAX));
     headers.try_reserve(16).map_err(full)?;
     if trailers {
         headers.insert(TE, HeaderValue::from_static("trailers"));
@@ -123,13 +132,27 @@ pub(super) fn prepare<B>(request: &mut Request<B>, connection: &Connection) -> R
         _ => const { HeaderValue::from_static("1.1 liveway") },
     };
     headers.append(VIA, received);
-    Ok(headers
-        .remove(&HOPS)
-        .map_or(0, |hops| hops.to_str().ok().and_then(|hops| hops.parse().ok()).unwrap_or(u32::MAX)))
+    Ok(hops)
 }
 
 pub(super) fn is_forwarding(name: &HeaderName) -> bool {
     name == FORWARDED || name.as_str().starts_with("x-forwarded-") || name.as_str() == "x-real-ip"
+}
+
+/// Formatting an address costs as much as routing a request, and a client sends many.
+fn text_of(address: IpAddr) -> Option<HeaderValue> {
+    thread_local!(static RECENT: RefCell<[Option<(IpAddr, HeaderValue)>; 256]> = const { RefCell::new([const { None }; 256]) });
+    let last = match address {
+        IpAddr::V4(address) => address.octets()[3],
+        IpAddr::V6(address) => address.octets()[15],
+    };
+    RECENT.with_borrow_mut(|recent| {
+        let slot = &mut recent[usize::from(last)];
+        if slot.as_ref().is_none_or(|(known, _)| *known != address) {
+            *slot = Some((address, address.to_string().try_into().ok()?));
+        }
+        slot.as_ref().map(|(_, text)| text.clone())
+    })
 }
 
 fn add_forwarded(headers: &mut HeaderMap, connection: &Connection) {
@@ -141,16 +164,20 @@ fn add_forwarded(headers: &mut HeaderMap, connection: &Connection) {
     } else {
         remove_where(headers, is_forwarding);
     }
-    let appended = connection.peer.and_then(|peer| write!(chain, "{peer}").ok());
-    if let Some(chain) = appended.and_then(|()| HeaderValue::from_str(&chain).ok()) {
-        headers.insert(&FOR, chain);
+    if let Some(peer) = connection.peer.and_then(text_of) {
+        let whole = if chain.is_empty() {
+            Ok(peer)
+        } else {
+            HeaderValue::from_bytes(&[chain.as_bytes(), peer.as_bytes()].concat())
+        };
+        whole.into_iter().for_each(|whole| drop(headers.insert(&FOR, whole)));
     }
     headers.entry(&PROTO).or_insert(if connection.tls.is_some() {
         const { HeaderValue::from_static("https") }
     } else {
         const { HeaderValue::from_static("http") }
     });
-    if let Some(host) = headers.get(HOST).cloned() {
+    if let Some(host) = field(headers, &HOST).cloned() {
         headers.entry(&ASKED_HOST).or_insert(host);
     }
 }

@@ -1,14 +1,17 @@
 //! Ending a connection on which nothing moves.
 
 use std::io::{self, IoSlice};
-use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::sync::OwnedSemaphorePermit;
+use tokio::task::unconstrained;
 use tokio::time::{Instant, Sleep};
+
+use crate::transport::socket::write_together;
 
 /// The timer fires this many times in a timeout, so that moving bytes need not read the clock.
 const TICKS: u32 = 4;
@@ -18,6 +21,8 @@ pub(super) struct Idle {
     socket: TcpStream,
     tick: Duration,
     timer: Pin<Box<Sleep>>,
+    /// Whom the timer will wake.
+    waker: Waker,
     quiet_ticks: u32,
     /// Its place among the listener's connections, which a WebSocket keeps too.
     _place: OwnedSemaphorePermit,
@@ -26,7 +31,14 @@ pub(super) struct Idle {
 impl Idle {
     pub(super) fn new(socket: TcpStream, timeout: Duration, place: OwnedSemaphorePermit) -> Self {
         let tick = timeout / TICKS;
-        Self { socket, tick, timer: Box::pin(tokio::time::sleep(tick)), quiet_ticks: 0, _place: place }
+        Self {
+            socket,
+            tick,
+            timer: Box::pin(tokio::time::sleep(tick)),
+            waker: Waker::noop().clone(),
+            quiet_ticks: 0,
+            _place: place,
+        }
     }
 
     fn watch<T>(
@@ -38,8 +50,12 @@ impl Idle {
         if polled.is_ready() {
             self.quiet_ticks = 0;
             return polled;
+        } else if !self.timer.is_elapsed() && self.waker.will_wake(cx.waker()) {
+            return Poll::Pending;
         }
-        while self.timer.as_mut().poll(cx).is_ready() {
+        self.waker.clone_from(cx.waker());
+        // A task that is out of its budget must leave its waker with the timer too.
+        while pin!(unconstrained(&mut self.timer)).poll(cx).is_ready() {
             if self.quiet_ticks >= TICKS {
                 return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
             }
@@ -70,7 +86,7 @@ impl AsyncWrite for Idle {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.watch(cx, |socket, cx| socket.poll_write_vectored(cx, slices))
+        self.watch(cx, |socket, cx| write_together(socket, cx, slices))
     }
 
     fn is_write_vectored(&self) -> bool {

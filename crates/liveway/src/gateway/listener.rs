@@ -1,10 +1,12 @@
 //! Accepting connections, and draining them.
 
 use std::convert::Infallible;
+use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::task::Poll;
 use std::time::Duration;
 
 use futures_util::TryFutureExt;
@@ -214,25 +216,24 @@ impl Settings {
             let bodiless = reply::is_bodiless(&request);
             service.clone().oneshot(request).map_ok(move |response| reply::to_method(response, bodiless))
         });
-        // Until the protocol is known, hyper's own timeout is not running.
-        let silent = async {
-            sleep(self.header_timeout).await;
-            if asked.load(Relaxed) {
-                std::future::pending::<()>().await;
-            }
-        };
         let mut connection = pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
-        tokio::select! {
-            biased;
-            _ = &mut connection => {}
-            () = silent => {
-                connection.as_mut().graceful_shutdown();
-                let _ = timeout(FAREWELL, connection).await;
+        // Until the protocol is known, hyper's own timeout is not running.
+        let (mut silence, state, mut is_waiting) =
+            (pin!(sleep(self.header_timeout)), draining.clone(), false);
+        let mut drain = pin!(tokio::task::unconstrained(draining.changed()));
+        let grace = poll_fn(|cx| {
+            if connection.as_mut().poll(cx).is_ready() {
+                return Poll::Ready(None);
+            } else if !asked.load(Relaxed) && silence.as_mut().poll(cx).is_ready() {
+                return Poll::Ready(Some(FAREWELL));
             }
-            _ = draining.changed() => {
-                connection.as_mut().graceful_shutdown();
-                let _ = connection.await;
-            }
+            // This task's waker never changes, so it need be left only once.
+            let must_look = !std::mem::replace(&mut is_waiting, true) || state.has_changed().unwrap_or(true);
+            if must_look { drain.as_mut().poll(cx).map(|_| Some(LONGEST)) } else { Poll::Pending }
+        });
+        if let Some(grace) = grace.await {
+            connection.as_mut().graceful_shutdown();
+            let _ = timeout(grace, connection).await;
         }
     }
 }

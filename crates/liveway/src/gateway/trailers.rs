@@ -5,10 +5,11 @@ use std::task::Context;
 
 use bytes::Bytes;
 use liveway_policy::keys::is_carrier;
+use liveway_policy::request::remove_where;
 use pin_project_lite::pin_project;
 use tower::BoxError;
 
-use super::headers::{is_forwarding, remove_where};
+use super::headers::is_forwarding;
 use crate::CallError;
 use crate::body::{Foreign, Polled, pass_hints};
 

@@ -84,7 +84,7 @@ impl Limiter {
 }
 
 /// No wait is longer than the time that the request has `left`.
-#[inline]
+#[inline(always)]
 pub(crate) fn matching<'a>(
     limits: &[RateLimit],
     limiters: &'a [Arc<Limiter>],

@@ -8,7 +8,7 @@ use std::time::Duration;
 use http::Response;
 use liveway_policy::keys::{Keys, Wire};
 use liveway_policy::path::has_dot_segment;
-use liveway_policy::request::{Connection, Request, is_grpc};
+use liveway_policy::request::{Connection, Request, is_grpc, remove_where};
 use liveway_policy::route::{edge, guard};
 use liveway_policy::service::{Governed, Node};
 use smallvec::SmallVec;
@@ -213,7 +213,7 @@ impl Admission {
         let given = Some(outer.carried()).filter(|given| !outer.is_empty() && !given.entered);
         let mut carried = if edge {
             let keys = edge::distrust(head.headers_mut())?;
-            head.headers_mut().remove(&deadline::TIMEOUT);
+            remove_where(head.headers_mut(), |name| name == deadline::TIMEOUT);
             self.complete(Carried { keys, ..Carried::default() }, head, given, view)
         } else if outer.carried().entered {
             outer.carried().clone()

@@ -12,6 +12,7 @@ use http::{HeaderValue, Request, Response, StatusCode, Uri, Version};
 use http_body::Body as _;
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{SendRequest, handshake};
+use liveway_policy::request::field;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -82,11 +83,9 @@ impl Host {
         let is_unframed =
             request.body().size_hint().exact().is_none() && !request.headers().contains_key(CONTENT_LENGTH);
         let headers = request.headers_mut();
-        headers
-            .try_entry(HOST)
-            .map_err(bad_request)?
-            .or_try_insert_with(|| self.name.clone())
-            .map_err(bad_request)?;
+        if field(headers, &HOST).is_none() {
+            headers.try_insert(HOST, self.name.clone()).map_err(bad_request)?;
+        }
         if is_unframed {
             let chunked = HeaderValue::from_static("chunked");
             headers

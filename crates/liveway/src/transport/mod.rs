@@ -7,7 +7,7 @@ mod connect;
 mod host;
 mod http1;
 mod http2;
-mod socket;
+pub(crate) mod socket;
 #[cfg(feature = "tls")]
 pub(crate) mod tls;
 
@@ -17,8 +17,8 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use http::uri::{Authority, Scheme};
 use http::{Request, Response, Uri, Version};
+use liveway_policy::Text;
 use tower::Service;
 
 pub(crate) use self::connect::{CONNECTING, Connector};
@@ -26,49 +26,52 @@ use self::host::Host;
 use crate::process::BoxFuture;
 use crate::{Body, CallError, CallErrorKind};
 
-/// Hosts whose connections are kept. Any further host gets a new connection for each request.
+/// Hosts of each scheme whose connections are kept. Any further host gets a new connection for each request.
 const HOSTS: usize = 65_536;
 /// A connection is closed after lying idle for between one and two of these.
 const SWEEP: Duration = Duration::from_secs(30);
 
-type Hosts = rpds::HashTrieMap<(bool, Authority), Arc<Host>, archery::ArcTK, foldhash::fast::RandomState>;
+type Hosts = rpds::HashTrieMap<Text, Arc<Host>, archery::ArcTK, foldhash::fast::RandomState>;
 
 #[derive(Clone)]
 pub(crate) struct Transport(Arc<Shared>);
 
 struct Shared {
     connector: Arc<Connector>,
-    hosts: ArcSwap<Hosts>,
+    /// By authority, for `http` and for `https`.
+    hosts: [ArcSwap<Hosts>; 2],
 }
 
 impl Transport {
     pub(crate) fn new(connector: Connector) -> Self {
         Self(Arc::new(Shared {
             connector: connector.into(),
-            hosts: ArcSwap::from_pointee(Hosts::new_with_hasher_and_ptr_kind(Default::default())),
+            hosts: std::array::from_fn(|_| {
+                ArcSwap::from_pointee(Hosts::new_with_hasher_and_ptr_kind(Default::default()))
+            }),
         }))
     }
 
     fn host(&self, uri: &Uri) -> Result<Arc<Host>, CallError> {
-        let (Some(authority), Some("http" | "https")) = (uri.authority(), uri.scheme_str()) else {
+        let (Some(authority), Some(scheme @ ("http" | "https"))) = (uri.authority(), uri.scheme_str()) else {
             return Err(CallError::new(
                 CallErrorKind::Request,
                 "the URL must start with http:// or https://",
             ));
         };
-        let key = (uri.scheme() == Some(&Scheme::HTTPS), authority.clone());
-        if let Some(host) = self.0.hosts.load().get(&key) {
+        let (known, key) = (&self.0.hosts[usize::from(scheme == "https")], authority.as_str());
+        if let Some(host) = known.load().get(key) {
             return Ok(host.clone());
         }
         let host = Arc::new(Host::new(uri)?);
         let with_host = |hosts: &Arc<Hosts>| {
-            if hosts.size() < HOSTS && !hosts.contains_key(&key) {
-                Arc::new(hosts.insert(key.clone(), host.clone()))
+            if hosts.size() < HOSTS && !hosts.contains_key(key) {
+                Arc::new(hosts.insert(key.into(), host.clone()))
             } else {
                 hosts.clone()
             }
         };
-        Ok(self.0.hosts.rcu(with_host).get(&key).unwrap_or(&host).clone())
+        Ok(known.rcu(with_host).get(key).unwrap_or(&host).clone())
     }
 
     pub(crate) async fn send(&self, request: Request<Body>) -> Result<Response<Body>, CallError> {
@@ -85,15 +88,12 @@ impl Transport {
     pub(crate) async fn sweep(self) {
         loop {
             tokio::time::sleep(SWEEP).await;
-            let idle: Vec<_> = self
-                .0
-                .hosts
-                .load()
-                .iter()
-                .filter(|(_, host)| host.sweep())
-                .map(|(key, _)| key.clone())
-                .collect();
-            self.0.hosts.rcu(|hosts| idle.iter().fold(Hosts::clone(hosts), |hosts, key| hosts.remove(key)));
+            for known in &self.0.hosts {
+                let idle = Vec::from_iter(
+                    known.load().iter().filter(|(_, host)| host.sweep()).map(|(key, _)| key.clone()),
+                );
+                known.rcu(|hosts| idle.iter().fold(Hosts::clone(hosts), |hosts, key| hosts.remove(key)));
+            }
         }
     }
 }

@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 
+use smallvec::SmallVec;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -39,6 +40,27 @@ impl Socket {
     }
 }
 
+/// Linux takes a short message through `send` in less time than through `writev`, copying included.
+#[inline]
+pub(crate) fn write_together<S: AsyncWrite + ?Sized>(
+    stream: Pin<&mut S>,
+    cx: &mut Context<'_>,
+    slices: &[IoSlice<'_>],
+) -> Poll<io::Result<usize>> {
+    const SHORT: usize = 1_024;
+    match slices {
+        [only] => stream.poll_write(cx, only),
+        _ if slices.iter().map(|slice| slice.len()).sum::<usize>() > SHORT => {
+            stream.poll_write_vectored(cx, slices)
+        }
+        _ => {
+            let mut whole = SmallVec::<[u8; SHORT]>::new();
+            slices.iter().for_each(|slice| whole.extend_from_slice(slice));
+            stream.poll_write(cx, &whole)
+        }
+    }
+}
+
 impl AsyncRead for Socket {
     fn poll_read(
         mut self: Pin<&mut Self>,
@@ -63,7 +85,7 @@ impl AsyncWrite for Socket {
     ) -> Poll<io::Result<usize>> {
         self.write(
             || slices.iter().map(|slice| slice.len()).sum(),
-            |stream| stream.poll_write_vectored(cx, slices),
+            |stream| write_together(stream, cx, slices),
         )
     }
 
