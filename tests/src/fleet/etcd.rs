@@ -332,3 +332,22 @@ async fn leaving_stops_writes_even_when_etcd_is_down() {
     governance.deregister().await;
     assert_eq!(ask(&provider(governance.server_layer()), "/", &[]).await, "fenced");
 }
+
+#[tokio::test]
+async fn a_write_that_outlasts_the_lease_does_not_keep_a_process_from_leaving() {
+    let etcd = Cluster::start().await;
+    let source = Etcd::new([&etcd.url]).lease(ms(2_000));
+    let governance = builder("svc", &[&service("livePolicy: {writeProtect: true}")], "")
+        .location(at("east"))
+        .source(source)
+        .build()
+        .await
+        .unwrap();
+    let running = tower::ServiceExt::oneshot(provider(governance.server_layer()), request("/", &[])).await;
+    tokio::join!(governance.deregister(), async {
+        sleep(ms(3_500)).await;
+        etcd.run("fleet").await.says(0, &["svc/"]);
+        drop(running);
+    });
+    assert!(!etcd.run("fleet").await.says(0, &[]).out.contains("svc/"));
+}

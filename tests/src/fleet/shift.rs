@@ -256,7 +256,7 @@ async fn a_shift_that_stopped_between_two_files_finishes_the_second_and_leaves_t
     );
     liveway(&format!("{shift} --confirm false")).await.says(1, &["not under UNIT"]);
     std::fs::write(files.path().join("a.yaml"), SPACE.replace("5000", "4000")).unwrap();
-    liveway(&shift).await.says(0, &["resuming", "done"]);
+    liveway(&shift).await.says(0, &["resuming", "`shop/users` has changed", "done"]);
     let policy = liveway_policy::load::load(&liveway_policy::document::read_path(files.path()).unwrap())
         .unwrap()
         .policy;

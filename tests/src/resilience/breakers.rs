@@ -187,3 +187,17 @@ async fn grpc_streams_that_go_on_and_on_pass_as_probes() {
     assert!(timeout(ms(5_100), join_all((0..2).map(|_| rig.ask(PLACE, &[])))).await.is_err());
     assert_eq!(metric(&rig.governance.metrics(), &["breakers", "closed"]), 1.0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn responses_that_stream_on_count_as_successes() {
+    let (rig, senders) = (Rig::new(&breaker("level: SERVICE"), "a").await, std::sync::Mutex::new(Vec::new()));
+    rig.script(move |seen| {
+        let (sender, body) = piped();
+        senders.lock().unwrap().push(sender);
+        if seen.number < 9 { Act::Answer(response(200, &[], body)) } else { Act::Status(500) }
+    });
+    tokio::select! {
+        _ = join_all((0..9).map(|_| rig.run(1))) => unreachable!(),
+        outcomes = async { sleep(ms(1_100)).await; rig.run(4).await } => assert_eq!(outcomes, "500 500 500 500"),
+    }
+}

@@ -170,3 +170,52 @@ async fn connections_are_used_again_and_a_hyper_client_of_ones_own_fails_over_to
     governance.set_policy(documents(&[&failover("retry: 1")])).unwrap();
     assert_eq!(ask(&governance.client(), "/", &[]).await, first);
 }
+
+#[tokio::test]
+async fn a_get_that_its_instance_dies_of_is_not_taken_for_unsent() {
+    let (address, socket) = bind().await;
+    tokio::spawn(async move {
+        let (mut stream, _) = socket.accept().await.unwrap();
+        drop(socket);
+        read_head(&mut stream).await;
+        stream.write_all(b"HTTP/1.1 204 No Content\r\n\r\n").await.unwrap();
+        read_head(&mut stream).await;
+    });
+    let client = govern("caller", &[], &address.to_string()).await.client();
+    assert_eq!(ask(&client, "/", &[]).await, "204");
+    sleep(ms(20)).await;
+    assert_eq!(client.oneshot(request("/", &[])).await.unwrap_err().kind(), liveway::CallErrorKind::NoAnswer);
+}
+
+#[tokio::test]
+async fn a_servers_own_stream_limit_is_learnt() {
+    let (address, socket) = bind().await;
+    let quiet = hyper::service::service_fn(async |_| {
+        Ok::<_, std::io::Error>(http::Response::new(axum::body::Body::from_stream(
+            futures_util::stream::pending::<std::io::Result<String>>(),
+        )))
+    });
+    tokio::spawn(async move {
+        let mut server = hyper::server::conn::http2::Builder::new(hyper_util::rt::TokioExecutor::new());
+        while let Ok((stream, _)) = socket.accept().await {
+            tokio::spawn(
+                server
+                    .max_concurrent_streams(1)
+                    .serve_connection(hyper_util::rt::TokioIo::new(stream), quiet),
+            );
+        }
+    });
+    let client = govern("caller", &[], &format!("{address},protocol=h2")).await.client();
+    let open = async || {
+        timeout(ms(30_000), client.clone().oneshot(request("/", &[]))).await.unwrap().unwrap().map(Some)
+    };
+    let first = open().await;
+    sleep(ms(2_000)).await;
+    assert!(
+        join_all((0..5).map(|_| open()))
+            .await
+            .iter()
+            .chain([&first])
+            .all(|response| response.status() == 200)
+    );
+}

@@ -289,6 +289,8 @@ async fn a_write_is_stopped_whatever_its_content_type_and_behind_an_edge_too() {
             ("POST /items/17", "unit_closed"),
             ("POST /a.b/c/17", "unit_closed"),
             ("POST /a.b/GET", "unit_closed"),
+            ("POST /rpc/shop.Orders/Place", "unit_closed"),
+            ("PUT /shop.Orders/Place", "unit_closed"),
             ("POST /shop.Orders/%50lace", "unit_closed"),
             ("POST /shop.Orders/Follow", "/"),
         ] {

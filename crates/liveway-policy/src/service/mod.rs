@@ -116,12 +116,14 @@ impl Service {
             (ServiceType::RpcInterface, Some((_, method))) => ("/", method),
         };
         let node = &self.nodes[group.node_of(path, dotted, [method, verb])];
-        let may_be_http = || !dotted && rpc.is_some_and(|(service, _)| !service.contains('.'));
-        let write = node
-            .live
-            .writes
-            .as_ref()
-            .is_some_and(|writes| writes.allows(&normal(method)) || may_be_http() && writes.allows(verb));
+        // What may be either an RPC or not is a write if it is one as either.
+        let other = || match rpc {
+            Some((service, _)) => (!dotted && !service.contains('.')).then_some(verb),
+            None => path.trim_end_matches('/').rsplit('/').next().filter(|_| grpc),
+        };
+        let write = node.live.writes.as_ref().is_some_and(|writes| {
+            [method].into_iter().chain(other()).any(|name| writes.allows(&normal(name)))
+        });
         Governed { node, method, write }
     }
 

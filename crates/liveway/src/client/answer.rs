@@ -29,7 +29,10 @@ pub(super) const HOLD_TIME: Nanos = SECOND / 40;
 pub(super) const TIMER_SLACK: Nanos = SECOND / 500;
 /// A gRPC stream that lasts this long after its head has passed as a probe. It may never end, and its
 /// breaker waits for it for longer than this.
-const PROOF_TIME: Nanos = 5 * SECOND;
+const PROBE_PROOF: Nanos = 5 * SECOND;
+/// An HTTP body that lasts this long is a success. Failures count at once, and would otherwise fill the
+/// window of a service whose responses stream.
+const BODY_PROOF: Nanos = SECOND;
 
 /// Why a body is read before its response is judged.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -258,10 +261,11 @@ impl Job<'_> {
             let limits = Limits::new(self.view.process.clock, self.deadline, self.own_deadline, idle);
             let (inner, attempt, timer) =
                 (std::mem::take(response.body_mut()), self.attempt.take(), self.timer.take());
-            let proof = attempt
-                .as_ref()
-                .filter(|attempt| attempt.is_probe())
-                .map(|_| (self.now + PROOF_TIME, Alarm::default()));
+            let proof = attempt.as_ref().and_then(|attempt| match self.ok {
+                None => attempt.is_probe().then_some(PROBE_PROOF),
+                Some(_) => attempt.is_unjudged().then_some(BODY_PROOF),
+            });
+            let proof = proof.map(|time| (self.now + time, Alarm::default()));
             *response.body_mut() =
                 Body::boxed(Watched { inner, attempt, timer, undecided: self.ok.is_none(), proof, limits });
         }

@@ -60,7 +60,14 @@ async fn call_outside<S: Inner>(
         keys::strip(request.headers_mut(), &own.foreign);
     }
     poll_fn(|cx| inner.poll_ready(cx)).await?;
-    Ok(inner.call(std::mem::take(request)).await.map_err(CallError::of)?.map(Body::new))
+    // It may be made on behalf of another call, which must not take this connection for its own.
+    let mut answer = pin!(inner.call(std::mem::take(request)));
+    let answer = poll_fn(|cx| {
+        let (outer, polled) = (CONNECTING.get(), answer.as_mut().poll(cx));
+        CONNECTING.set(outer);
+        polled
+    });
+    Ok(answer.await.map_err(CallError::of)?.map(Body::new))
 }
 
 impl Job<'_> {

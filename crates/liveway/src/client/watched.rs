@@ -23,7 +23,7 @@ pub(super) struct Watched {
     pub(super) timer: Option<Timer>,
     /// Whether a gRPC status is still to come.
     pub(super) undecided: bool,
-    /// When a probe that is still running has passed.
+    /// When an attempt that is still running has succeeded.
     pub(super) proof: Option<(Nanos, Alarm)>,
     pub(super) limits: Limits,
 }
@@ -104,10 +104,17 @@ impl http_body::Body for Watched {
 
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         let this = self.get_mut();
-        if this.proof.take_if(|(at, alarm)| alarm.poll(*at, this.limits.clock, cx).is_ready()).is_some() {
+        let polled = this.inner.poll(cx);
+        // Most bodies come in one piece, and need no timer.
+        let goes_on = polled.is_pending() || this.limits.frames > 0;
+        if this
+            .proof
+            .take_if(|(at, alarm)| goes_on && alarm.poll(*at, this.limits.clock, cx).is_ready())
+            .is_some()
+        {
             this.attempt.iter_mut().for_each(|attempt| attempt.succeeded(this.limits.clock.now()));
         }
-        let frame = match this.inner.poll(cx) {
+        let frame = match polled {
             Poll::Pending if !this.limits.poll_passed(cx) => return Poll::Pending,
             Poll::Pending => Some(this.time_out()),
             Poll::Ready(Some(Ok(frame))) if frame.is_data() && !this.inner.is_end_stream() => {

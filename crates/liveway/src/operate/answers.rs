@@ -35,8 +35,8 @@ impl Evacuation {
         let fence =
             member.fence_ms.map(Duration::from_millis).map(|fence| fence + fence / 50 + self.longest_write);
         Some(match fence {
-            _ if member.drained >= version => return None,
-            _ if member.alive && member.applied >= version && member.error.is_none() => Hold::Writing,
+            _ if member.drained >= version && (!member.old_copy || fence.is_some()) => return None,
+            _ if member.alive && member.applied >= version && member.drained < version => Hold::Writing,
             Some(fence) if waited < fence => Hold::Fence,
             _ if member.alive && member.error.is_some() => Hold::Unanswered("has an error"),
             _ if member.alive => Hold::Unanswered("has not applied it"),

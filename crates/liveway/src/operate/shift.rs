@@ -101,11 +101,6 @@ impl Evacuation {
         let with_access = |documents: &[Document], access| {
             shift.with_access(documents, &journal.reopen, access).map_err(Error::Setting)
         };
-        if journal.holding != fresh.holding {
-            say(&format!(
-                "`{from}` does not own what it did: no share is taken from a rule that has changed"
-            ));
-        }
         let finish = |documents: &[Document]| {
             with_access(&shift.moved(documents, &journal.holding).map_err(Error::Setting)?, Access::ReadWrite)
         };
@@ -140,6 +135,13 @@ impl Evacuation {
         let begun;
         (stored, begun) = shelf.read().await?;
         has_stopped(&stored, begun)?;
+        for (rule, held) in shift.holding(&load(&stored)?.policy) {
+            if shift.percent < 100.0 && journal.holding.get(&rule).is_some_and(|then| *then != held) {
+                say(&format!(
+                    "warning: the rule `{rule}` has changed since the shift began, so no share is taken from it"
+                ));
+            }
+        }
         let advice = "The move may have been stored all the same. Go on only if the shift has not ended: see `liveway fleet`";
         shelf.write(&stored, &finish(&stored)?, None).await.map_err(|error| match error {
             Error::Source(cause) if !matches!(shelf, Shelf::Folder(_)) => {

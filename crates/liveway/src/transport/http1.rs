@@ -26,6 +26,8 @@ const IDLE: usize = 1_024;
 /// A server may close a connection that has lain idle just as a request is sent on it. After this long,
 /// a request that is safe to send again is copied for that case. Under load, none is.
 const RESTED: Duration = Duration::from_millis(10);
+/// A close that comes later than this has not crossed with the request.
+const CROSSING: Duration = Duration::from_secs(1);
 /// Any other request takes no connection older than this: Node and uvicorn close theirs after 5 seconds.
 const STALE: Duration = Duration::from_secs(4);
 
@@ -71,9 +73,14 @@ fn copy_of(request: &Request<Body>) -> Box<Request<Body>> {
 }
 
 impl Host {
-    async fn connect_http1(&self, connector: &Connector) -> Result<SendRequest<Body>, tower::BoxError> {
+    async fn connect_http1(
+        &self,
+        connector: &Connector,
+        was_sent: bool,
+    ) -> Result<SendRequest<Body>, tower::BoxError> {
+        let socket = connector.connect(&self.origin, None);
         let (sender, connection) =
-            handshake(waiting_for(connector.connect(&self.origin, None)).await?).await?;
+            handshake(if was_sent { socket.await } else { waiting_for(socket).await }?).await?;
         tokio::spawn(connection.with_upgrades());
         Ok(sender)
     }
@@ -109,18 +116,21 @@ impl Host {
     ) -> Result<Response<Body>, CallError> {
         self.to_origin_form(&mut request)?;
         let is_safe = request.method().is_safe() && request.body().is_end_stream();
-        let mut reused = self.idle.check_out(if is_safe { Duration::MAX } else { STALE });
+        // Once it has been sent, whatever fails later must not make it seem that it never was.
+        let (mut reused, mut was_sent) =
+            (self.idle.check_out(if is_safe { Duration::MAX } else { STALE }), false);
         loop {
+            let unconnected = if was_sent { CallErrorKind::NoAnswer } else { CallErrorKind::Connect };
             let (mut sender, age) = match reused.take() {
                 Some((sender, age)) => (sender, Some(age)),
                 None => (
-                    Box::pin(self.connect_http1(connector))
+                    Box::pin(self.connect_http1(connector, was_sent))
                         .await
-                        .map_err(|cause| CallError::new(CallErrorKind::Connect, cause))?,
+                        .map_err(|cause| CallError::new(unconnected, cause))?,
                     None,
                 ),
             };
-            let copy = (is_safe && age >= Some(RESTED)).then(|| copy_of(&request));
+            let copy = (is_safe && age >= Some(RESTED)).then(|| (copy_of(&request), Instant::now()));
             let mut error = match sender.try_send_request(request).await {
                 Ok(response) if response.status() == StatusCode::SWITCHING_PROTOCOLS => {
                     return Ok(response.map(Body::new));
@@ -130,10 +140,13 @@ impl Host {
                 }
                 Err(error) => error,
             };
-            request = match (error.take_message(), copy, error.into_error()) {
-                (Some(unsent), ..) if age.is_some() => unsent,
-                (Some(_), _, error) => return Err(CallError::new(CallErrorKind::Connect, error)),
-                (None, Some(copy), error) if !error.is_parse() => *copy,
+            (request, was_sent) = match (error.take_message(), copy, error.into_error()) {
+                (Some(unsent), ..) if age.is_some() => (unsent, false),
+                (Some(_), _, error) => return Err(CallError::new(unconnected, error)),
+                (None, Some((copy, sent_at)), error) if !error.is_parse() && sent_at.elapsed() < CROSSING => {
+                    (*copy, true)
+                }
+                (None, _, error) if was_sent => return Err(CallError::new(CallErrorKind::NoAnswer, error)),
                 (None, _, error) => return Err(CallError::of(error)),
             };
         }

@@ -1,6 +1,5 @@
 //! Sending over HTTP/2: as few connections as have room for the running streams.
 
-use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -41,44 +40,54 @@ const LONGEST_PING: Duration = Duration::from_secs(20);
 type Made = Arc<SetOnce<Result<SendRequest<Body>, String>>>;
 
 #[derive(Default)]
-pub(super) struct Lines(Mutex<Vec<Line>>);
+pub(super) struct Lines {
+    lines: Mutex<Vec<Line>>,
+    /// How many streams fewer than [`STREAMS`] the server allows.
+    shortfall: Arc<AtomicUsize>,
+}
 
 struct Line {
     made: Made,
-    load: Arc<Load>,
+    streams: Arc<AtomicUsize>,
     /// Set by the socket whenever something comes.
     heard: Arc<AtomicBool>,
     /// When the first request since then was sent.
     asked_at: Option<Instant>,
 }
 
-struct Load {
-    streams: AtomicUsize,
-    most: AtomicUsize,
-}
-
 /// A stream's place on its connection.
-struct Place(Arc<Load>);
+struct Place(Arc<AtomicUsize>);
 
 impl Drop for Place {
     fn drop(&mut self) {
-        self.0.streams.fetch_sub(1, Relaxed);
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+/// Tells the requests that wait for a connection, even if its task is dropped.
+struct Promise(Made);
+
+impl Drop for Promise {
+    fn drop(&mut self) {
+        let _ = self.0.set(Err("the runtime has shut down".to_owned()));
     }
 }
 
 impl Line {
     /// Connects in a task of its own, which a request that gives up does not stop.
-    fn open(origin: &Uri, connector: &Arc<Connector>) -> Self {
-        let load = Arc::new(Load { streams: 0.into(), most: STREAMS.into() });
-        let line = Self { made: Made::default(), load: load.clone(), heard: Arc::default(), asked_at: None };
+    fn open(origin: &Uri, connector: &Arc<Connector>, shortfall: Arc<AtomicUsize>) -> Self {
+        const UNKNOWN: usize = STREAMS + 1;
+        let line =
+            Self { made: Made::default(), streams: Arc::default(), heard: Arc::default(), asked_at: None };
         let (origin, connector, made, heard) =
-            (origin.clone(), connector.clone(), line.made.clone(), line.heard.clone());
+            (origin.clone(), connector.clone(), Promise(line.made.clone()), line.heard.clone());
         tokio::spawn(async move {
             let mut builder = Builder::new(TokioExecutor::new());
             builder
                 .timer(TokioTimer::new())
                 .keep_alive_interval(connector.ping)
                 .keep_alive_timeout(connector.ping.min(LONGEST_PING))
+                .initial_max_send_streams(UNKNOWN)
                 .initial_stream_window_size(WINDOW)
                 .initial_connection_window_size(WINDOW * STREAMS as u32)
                 .max_header_list_size(HEAD_BYTES);
@@ -89,15 +98,20 @@ impl Line {
             };
             let (sender, mut connection) = match shaken.await {
                 Ok(both) => both,
-                Err(cause) => return drop(made.set(Err(explained(&*cause)))),
+                Err(cause) => return drop(made.0.set(Err(explained(&*cause)))),
             };
             // The connection closes when its streams have ended and its sender is gone.
-            drop((made.set(Ok(sender)), made));
-            let driven = poll_fn(|cx| {
-                load.most.store(connection.current_max_send_streams().clamp(1, STREAMS), Relaxed);
-                Pin::new(&mut connection).poll(cx)
-            });
-            let _ = driven.await;
+            drop((made.0.set(Ok(sender)), made));
+            // The server's settings wake no one, so they are looked for at growing intervals.
+            let mut pause = Duration::from_millis(1);
+            while connection.current_max_send_streams() == UNKNOWN && pause < SILENCE {
+                if tokio::time::timeout(pause, &mut connection).await.is_ok() {
+                    return;
+                }
+                pause *= 2;
+            }
+            shortfall.store(STREAMS - connection.current_max_send_streams().clamp(1, STREAMS), Relaxed);
+            let _ = connection.await;
         });
         line
     }
@@ -115,21 +129,21 @@ impl Lines {
     /// Keeps the first connection, and the others while they have streams.
     pub(super) fn sweep(&self) {
         let mut first = true;
-        self.0.lock().retain(|line| std::mem::take(&mut first) || line.load.streams.load(Relaxed) > 0);
+        self.lines.lock().retain(|line| std::mem::take(&mut first) || line.streams.load(Relaxed) > 0);
     }
 
     fn take_place(&self, origin: &Uri, connector: &Arc<Connector>) -> Option<(Made, Place)> {
-        let (now, mut lines) = (Instant::now(), self.0.lock());
+        let (now, mut lines) = (Instant::now(), self.lines.lock());
         lines.retain_mut(|line| line.is_sound(now));
-        let has_room = |line: &Line| line.load.streams.load(Relaxed) < line.load.most.load(Relaxed);
+        let has_room = |line: &Line| line.streams.load(Relaxed) + self.shortfall.load(Relaxed) < STREAMS;
         let position = lines.iter().position(has_room).unwrap_or(lines.len());
         if position == lines.len() && position < LINES {
-            lines.push(Line::open(origin, connector));
+            lines.push(Line::open(origin, connector, self.shortfall.clone()));
         }
         let line = lines.get_mut(position)?;
         line.asked_at.get_or_insert(now);
-        line.load.streams.fetch_add(1, Relaxed);
-        Some((line.made.clone(), Place(line.load.clone())))
+        line.streams.fetch_add(1, Relaxed);
+        Some((line.made.clone(), Place(line.streams.clone())))
     }
 }
 

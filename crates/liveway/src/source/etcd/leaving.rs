@@ -32,6 +32,10 @@ impl Follower {
                 .upgrade()
                 .is_some_and(|store| store.is_draining() || store.view.load().era.has_writes())
             {
+                if let Some(session) = &mut session {
+                    let _ = ask(session.renewal.0.keep_alive()).await;
+                    let _ = ask(session.renewal.1.message()).await;
+                }
                 sleep(TICK).await;
             }
         };

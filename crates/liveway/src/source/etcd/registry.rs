@@ -79,6 +79,8 @@ pub struct Member {
     pub applied: u64,
     /// No write is running that a version before this one admitted.
     pub drained: u64,
+    /// Whether its copy on disk has an earlier policy, under which a restart without etcd would take writes.
+    pub old_copy: bool,
     /// How many milliseconds after losing etcd it refuses writes.
     pub fence_ms: Option<u64>,
     /// Why the latest version is not in force, or not in its copy on disk.

@@ -51,7 +51,7 @@ pub(super) struct Follower {
 pub(super) struct Session {
     pub(super) registry: Registry,
     pub(super) lease: i64,
-    renewal: (LeaseKeeper, LeaseKeepAliveStream),
+    pub(super) renewal: (LeaseKeeper, LeaseKeepAliveStream),
     watch: WatchStream,
     reported: Member,
     next_beat: Instant,
@@ -133,6 +133,11 @@ impl Follower {
 
     fn restore(&mut self, error: Error) -> Result<(), Error> {
         let Some(path) = &self.handle.settings.copy else { return Err(error) };
+        // etcd was lost only after its policy had been read, and the copy may be older.
+        if self.head.is_some() {
+            self.feed.report(Err(error));
+            return Ok(());
+        }
         let copy = Copy::read(path).map_err(|cause| {
             Error::of_source(format!("{error}; and the copy on disk cannot be used: {cause}"))
         })?;
@@ -176,7 +181,7 @@ impl Follower {
         self.announce(&mut registry, lease, true).await?;
         let (entries, revision) = registry.list(LIVE).await?;
         if entries.iter().all(|entry| entry.key() != registry.key(POLICY).as_bytes()) {
-            (self.head, self.member.applied) = (None, 0);
+            (self.head, self.member.applied, self.refusal) = (None, 0, None);
         }
         self.instances.doubt(Instant::now() + self.handle.settings.lease);
         for entry in &entries {
@@ -260,12 +265,12 @@ impl Follower {
         if let Some(key) = entry.key().strip_prefix(registry.key(INSTANCES).as_bytes()) {
             self.instances.set(key, Some(entry.value()));
         } else if entry.key() == registry.key(POLICY).as_bytes()
-            && Some(parse::<Head>(entry)?.identity()) != self.head
+            && (self.refusal.is_some() || Some(parse::<Head>(entry)?.identity()) != self.head)
         {
             // The event may be older than a head that a heartbeat has found, so the head is read again.
             let published = registry.read().await?;
             let (feed, documents, head) = (self.feed.clone(), published.documents.clone(), published.head);
-            if head.version == 0 || Some(head.identity()) == self.head {
+            if head.version == 0 || Some(head.identity()) == self.head && self.refusal.is_none() {
                 return Ok(());
             } else if head.version <= self.member.applied {
                 // etcd has been rebuilt, and what was reported is of another history.
@@ -305,10 +310,10 @@ impl Follower {
         if self.save_at.take_if(|at| now >= *at).is_some() {
             self.save().await;
         }
-        // Until the copy has this policy, a restart without etcd would take writes under an older one.
-        if self.saved.is_ok() && self.feed.store.upgrade().is_some_and(|store| !store.is_draining()) {
+        if self.feed.store.upgrade().is_some_and(|store| !store.is_draining()) {
             self.member.drained = self.member.applied;
         }
+        self.member.old_copy = self.saved.is_err();
         self.member.error = self.refusal.clone().or(self.saved.clone().err().flatten());
         if session.reported != self.member {
             self.announce(&mut session.registry, session.lease, false).await?;
