@@ -201,8 +201,7 @@ async fn serve(arguments: Arguments) -> Result {
         );
     }
     let _ = print(ready);
-    let gateway = product
-        .map_or_else(|| Gateway::new(&governance), |product| Gateway::for_product(&governance, product));
+    let gateway = product.into_iter().fold(Gateway::new(&governance), Gateway::product);
     let shutdown = async move {
         stop.await;
         governance.deregister().await;

@@ -179,7 +179,8 @@ impl Diagnostics {
         self.0.is_empty()
     }
 
-    #[doc(hidden)]
+    /// Those that keep the policy from loading.
+    #[must_use]
     pub fn errors(&self) -> Self {
         Self(self.iter().filter(|found| found.severity == Severity::Error).cloned().collect())
     }

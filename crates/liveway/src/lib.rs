@@ -38,6 +38,10 @@
 //! | `gateway` | | the edge proxy and its admin API |
 //! | `dns`, `etcd` | | those sources; `etcd` needs `protoc` to build |
 //! | `redis` | | rate limits shared by all processes |
+//!
+//! These work with axum 0.8, opentelemetry 0.33, tonic 0.14, and reqwest 0.13 with reqwest-middleware 0.5.
+//! Use the same versions: with another, a program may compile and not see the peer's address, the baggage or
+//! the metrics. A later version of one of them will get a feature of its own.
 
 mod balance;
 mod body;

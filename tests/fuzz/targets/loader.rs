@@ -22,6 +22,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         explain(&snapshot, None, &question, 0).to_string(),
         Diff::new(&Loaded::default(), &loaded),
     );
-    let _ = Shift { from: "east".into(), to: "west".into(), percent: 100.0 }.moved(&documents);
+    let _ = Shift { from: "east".into(), to: "west".into(), percent: 100.0 }
+        .moved(&documents, &Default::default());
     assert_eq!(Diff::new(&loaded, &loaded).to_string(), "no change\n");
 });

@@ -13,7 +13,7 @@ const BINDINGS: usize = 32_768;
 /// ```
 /// let request = http::Request::get("http://carts/items").extension(liveway::StickyKey::new("cart-17"));
 /// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StickyKey(pub(crate) u64);
 
 impl StickyKey {

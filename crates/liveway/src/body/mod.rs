@@ -38,7 +38,7 @@ pub(crate) use pass_hints;
 pub(crate) type Polled = Poll<Option<Result<Frame<Bytes>, CallError>>>;
 
 /// The body of the responses that the layers return, and of the requests that the client layers
-/// pass on. It streams, and keeps trailers.
+/// pass on. It streams, and keeps trailers. It is `Send`, and not `Sync`.
 ///
 /// ```
 /// # use http_body_util::BodyExt;

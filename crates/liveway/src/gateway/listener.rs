@@ -118,14 +118,16 @@ impl Listener {
         Ok(self)
     }
 
-    /// Serves until `shutdown` is ready. Then it stops accepting, lets running requests finish for
+    /// Serves a [`Gateway`](super::Gateway), or any service such as an axum router, until `shutdown` is ready.
+    /// Then it stops accepting, lets running requests finish for
     /// the drain timeout, and closes what is left.
-    pub async fn serve<S>(self, service: S, shutdown: impl Future<Output = ()>)
+    pub async fn serve<S, R>(self, service: S, shutdown: impl Future<Output = ()>)
     where
-        S: Service<Request<Incoming>, Response = Response<Body>, Error = Infallible, Future: Send>
+        S: Service<Request<Body>, Response = Response<R>, Error = Infallible, Future: Send>
             + Clone
             + Send
             + 'static,
+        R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
     {
         let (settings, places, mut shutdown) =
             (Arc::new(self.settings), Arc::new(Semaphore::new(CONNECTIONS)), pin!(shutdown));
@@ -160,17 +162,18 @@ impl Listener {
 }
 
 impl Settings {
-    async fn greet<S>(
+    async fn greet<S, R>(
         self: Arc<Self>,
         socket: Idle,
         mut known: Connection,
         service: S,
         draining: watch::Receiver<()>,
     ) where
-        S: Service<Request<Incoming>, Response = Response<Body>, Error = Infallible, Future: Send>
+        S: Service<Request<Body>, Response = Response<R>, Error = Infallible, Future: Send>
             + Clone
             + Send
             + 'static,
+        R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
     {
         let Some((acceptor, client_ca)) = &self.tls else {
             return self.converse(socket, known, service, draining).await;
@@ -184,17 +187,18 @@ impl Settings {
         Box::pin(secured).await;
     }
 
-    async fn converse<S>(
+    async fn converse<S, R>(
         &self,
         stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
         known: Connection,
         service: S,
         mut draining: watch::Receiver<()>,
     ) where
-        S: Service<Request<Incoming>, Response = Response<Body>, Error = Infallible, Future: Send>
+        S: Service<Request<Body>, Response = Response<R>, Error = Infallible, Future: Send>
             + Clone
             + Send
             + 'static,
+        R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
     {
         let asked = Arc::new(AtomicBool::new(false));
         let (has_asked, mut builder) = (asked.clone(), auto::Builder::new(TokioExecutor::new()));
@@ -214,7 +218,10 @@ impl Settings {
             has_asked.store(true, Relaxed);
             request.extensions_mut().insert(known.clone());
             let bodiless = reply::is_bodiless(&request);
-            service.clone().oneshot(request).map_ok(move |response| reply::to_method(response, bodiless))
+            service
+                .clone()
+                .oneshot(request.map(Body::new))
+                .map_ok(move |response| reply::to_method(response.map(Body::new), bodiless))
         });
         let mut connection = pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
         // Until the protocol is known, hyper's own timeout is not running.

@@ -12,6 +12,8 @@
 //!
 //! // Or behind an application's own routes:
 //! let app: axum::Router = axum::Router::new().fallback_service(Gateway::new(&governance));
+//! let socket = tokio::net::TcpListener::bind("0.0.0.0:8080").await?;
+//! Listener::new(socket).serve(app, std::future::pending()).await;
 //! # Ok(()) }
 //! ```
 
@@ -44,29 +46,46 @@ pub struct Gateway(ServerService<Proxy>);
 impl Gateway {
     /// A gateway for a policy with at most one product.
     pub fn new(governance: &Governance) -> Self {
-        Self::around(governance, Proxy::new(governance))
+        Self(ServerLayer::new(governance, Step::ALL | Step::GATEWAY).edge().layer(Proxy::new(governance)))
     }
 
-    /// A gateway that forwards by this product's tables.
-    pub fn for_product(governance: &Governance, product: &str) -> Self {
-        Self::around(governance, Proxy::new(governance).product(product))
-    }
-
-    fn around(governance: &Governance, proxy: Proxy) -> Self {
-        Self(ServerLayer::new(governance, Step::ALL | Step::GATEWAY).edge().layer(proxy))
+    /// Forwards by this product's tables.
+    #[must_use]
+    pub fn product(mut self, name: &str) -> Self {
+        self.0.inner = self.0.inner.product(name);
+        self
     }
 }
 
 impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request<B>> for Gateway {
     type Response = Response<Body>;
     type Error = Infallible;
-    type Future = ServerFuture<Proxy, B>;
+    type Future = GatewayFuture<B>;
 
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
         Poll::Ready(Ok(()))
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        self.0.call(request)
+        GatewayFuture { inner: self.0.call(request) }
+    }
+}
+
+pin_project_lite::pin_project! {
+    /// The future of a [`Gateway`].
+    pub struct GatewayFuture<B>
+    where
+        Proxy: Service<Request<B>>,
+    {
+        #[pin]
+        inner: ServerFuture<Proxy, B>,
+    }
+}
+
+impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Future for GatewayFuture<B> {
+    type Output = Result<Response<Body>, Infallible>;
+
+    fn poll(self: std::pin::Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.project().inner.poll(cx)
     }
 }

@@ -92,7 +92,7 @@ impl<S> Layer<S> for ServerLayer {
 #[derive(Clone, Debug)]
 pub struct ServerService<S> {
     layer: ServerLayer,
-    inner: S,
+    pub(crate) inner: S,
 }
 
 impl<S, B, R> Service<Request<B>> for ServerService<S>

@@ -3,7 +3,7 @@
 mod report;
 
 use std::convert::Infallible;
-use std::future::{Ready, ready};
+use std::future::ready;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
@@ -14,6 +14,7 @@ use liveway_policy::explain::{Question, explain};
 use liveway_policy::request::{Connection, Request as Seen};
 use tower::Service;
 
+use crate::process::BoxFuture;
 use crate::{Body, Governance};
 
 /// A page that shows the units, instances, breakers and limiters as this process sees them, and
@@ -108,13 +109,13 @@ impl StatusPage {
 impl<B> Service<Request<B>> for StatusPage {
     type Response = Response<Body>;
     type Error = Infallible;
-    type Future = Ready<Result<Response<Body>, Infallible>>;
+    type Future = BoxFuture<Result<Response<Body>, Infallible>>;
 
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
         Poll::Ready(Ok(()))
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        ready(Ok(self.answer(&request.into_parts().0)))
+        Box::pin(ready(Ok(self.answer(&request.into_parts().0))))
     }
 }
