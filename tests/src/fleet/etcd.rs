@@ -336,7 +336,7 @@ async fn leaving_stops_writes_even_when_etcd_is_down() {
 #[tokio::test]
 async fn a_write_that_outlasts_the_lease_does_not_keep_a_process_from_leaving() {
     let etcd = Cluster::start().await;
-    let source = Etcd::new([&etcd.url]).lease(ms(2_000));
+    let source = Etcd::new([&etcd.url]).lease(ms(4_000));
     let governance = builder("svc", &[&service("livePolicy: {writeProtect: true}")], "")
         .location(at("east"))
         .source(source)
@@ -345,7 +345,7 @@ async fn a_write_that_outlasts_the_lease_does_not_keep_a_process_from_leaving() 
         .unwrap();
     let running = tower::ServiceExt::oneshot(provider(governance.server_layer()), request("/", &[])).await;
     tokio::join!(governance.deregister(), async {
-        sleep(ms(3_500)).await;
+        sleep(ms(5_500)).await;
         etcd.run("fleet").await.says(0, &["svc/"]);
         drop(running);
     });

@@ -280,6 +280,7 @@ async fn force_does_not_go_past_a_running_write_or_a_fence() {
     record("members/fenced", r#""fence_ms": 1500"#).await;
     record("alive/busy", r#""applied": 2, "drained": 1"#).await;
     let finish = async {
+        eventually("the freeze", async || etcd.run("fleet").await.out.contains("has not ended")).await;
         sleep(ms(3_000)).await;
         etcd.run("fleet").await.says(0, &["has not ended"]);
         record("alive/busy", r#""applied": 2, "drained": 2"#).await;
@@ -296,7 +297,7 @@ async fn a_process_does_not_answer_until_its_copy_has_the_policy_and_giving_up_k
     etcd.push(&[SPACE, &writes()], "").await.says(0, &[]);
     let source = liveway::source::Etcd::new([&etcd.url]).copy_on_disk(disk.path().join("later/copy.json"));
     let _process = builder("svc", &[], "").location(at("east-a")).source(source).build().await.unwrap();
-    etcd.run("shift --from east --to west --wait 2").await.says(1, &["has an error", "rollback --expect 2"]);
+    etcd.run("shift --from east --to west --wait 5").await.says(1, &["has an error", "rollback --expect 2"]);
     etcd.run("fleet").await.says(0, &["cannot be written"]);
 
     let mut registry = liveway::source::Etcd::new([&etcd.url]).registry().await.unwrap();

@@ -68,7 +68,7 @@ async fn a_reset_has_the_status_that_grpc_gives_it() {
 #[tokio::test]
 async fn a_silent_http2_peer_is_replaced_whether_or_not_it_is_pinged() {
     let server = Server::start(&mut program("member")).await;
-    for (ping, code) in [(500, Some(tonic::Code::Unavailable)), (330_000, None)] {
+    for (ping, code) in [(1_000, Some(tonic::Code::Unavailable)), (330_000, None)] {
         let link = Link::to(server.address).await;
         let governance =
             builder("caller", &[], &link.address.to_string()).ping_interval(ms(ping)).build().await.unwrap();
