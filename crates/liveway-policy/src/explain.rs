@@ -13,7 +13,7 @@ use crate::path::has_dot_segment;
 use crate::pool::{Pool, Usable};
 use crate::request::{Connection, Request, Tls};
 use crate::route::edge::{self, Origin};
-use crate::route::{Call, Narrowing, Scope, guard};
+use crate::route::{Narrowing, RouteQuery, Scope, guard};
 use crate::service::{Balancer, Service};
 use crate::snapshot::Snapshot;
 use crate::{Reason, Refusal};
@@ -237,9 +237,9 @@ impl Explorer {
                 return Err(Reason::BadPath.into());
             }
             let governed = own.govern(group, &request, grpc);
-            governed.node.permit(&request, keys)?;
+            governed.effective.permit(&request, keys)?;
             if governed.write {
-                guard(policy, here, governed.node, keys, true)?;
+                guard(policy, here, governed.effective, keys, true)?;
             }
         }
         let cluster = cluster?;
@@ -248,25 +248,25 @@ impl Explorer {
             target.map_or((&unknown.0, &unknown.1), |target| (&*target.service, &target.pool));
         let request = Request { caller: Some(&here.name), ..request };
         let governed = service.govern(service.group(""), &request, grpc);
-        let (node, write) = (governed.node, governed.write);
-        if !node.name.is_empty() {
+        let (effective, write) = (governed.effective, governed.write);
+        if !effective.name.is_empty() {
             self.note(
                 Step::Service,
                 format_args!(
                     "`{}`, policy `{}`{}",
                     service.name,
-                    node.name,
+                    effective.name,
                     if write { ", a write" } else { "" }
                 ),
             );
-            self.found.settings = node.effective();
+            self.found.settings = effective.settings();
         }
         let (scope, origin) = (Scope::of(policy, here, keys), Origin::of_gateway(entry.as_ref()));
-        let call = Call {
+        let call = RouteQuery {
             policy,
             here,
             service,
-            node,
+            effective,
             request,
             keys,
             scope,
@@ -281,19 +281,21 @@ impl Explorer {
         let routed = call.route(Usable::all(pool), self);
         if target.is_none() {
             return Err(Reason::UnknownService.into());
-        } else if node.breakers.iter().any(|breaker| breaker.force_open) {
+        } else if effective.breakers.iter().any(|breaker| breaker.force_open) {
             return Err(Reason::CircuitOpen.into());
         }
         let set = routed?.set;
-        for fault in
-            node.faults.iter().filter(|fault| fault.error.is_some() && fault.when.matches(&request, keys))
+        for fault in effective
+            .faults
+            .iter()
+            .filter(|fault| fault.error.is_some() && fault.when.matches(&request, keys))
         {
             let hits = (fault.chance.min(1.0) * 1e6) as u64;
             if self.pick(&[1_000_000 - hits, hits]) == 1 {
                 return Err(Reason::FaultInjected.into());
             }
         }
-        let weightless = pool.weight(&set) == 0 || node.balance.balancer == Balancer::RoundRobin;
+        let weightless = pool.weight(&set) == 0 || effective.balance.balancer == Balancer::RoundRobin;
         let members = pool
             .members_of(&set)
             .map(|member| &pool.members[member])

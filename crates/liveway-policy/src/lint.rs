@@ -32,7 +32,8 @@ pub(crate) fn check(policy: &Policy, instances: &[Arc<Instance>], report: &mut R
     for (service, instances) in
         policy.services.list.iter().filter_map(|service| Some((service, fleet.get(&service.name)?)))
     {
-        let has = |wanted| service.nodes.iter().any(|node| node.live.unit_policy == wanted);
+        let has =
+            |wanted| service.effective_policies.iter().any(|effective| effective.live.unit_policy == wanted);
         let is_sent_home = has(None)
             && is_behind_cross_region_domain(policy, service)
             && !staffed(policy, instances).is_empty();

@@ -10,7 +10,7 @@ use crate::diff::{Diff, Who};
 use crate::document::edit::{Edit, apply, written_out};
 use crate::format::Field;
 use crate::load::{Loaded, Policy, load};
-use crate::service::{Node, UnitPolicy};
+use crate::service::{EffectivePolicy, UnitPolicy};
 use crate::space::{Access, Rule, Unit, UnitRoute};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -183,18 +183,20 @@ impl Shift {
     /// What this shift leaves behind or cannot protect.
     pub fn warnings(&self, policy: &Policy) -> Vec<String> {
         let (from, mut warnings) = (&self.from, Vec::new());
-        let nodes = || policy.services.list.iter().flat_map(|service| &service.nodes);
+        let nodes = || policy.services.list.iter().flat_map(|service| &service.effective_policies);
         if !policy.services.mark_writes() {
             warnings.push(
                 "no service marks its writes with `writeProtect`, so no write is stopped or waited for"
                     .to_owned(),
             );
         }
-        let is_loose = |node: &Node| {
+        let is_loose = |node: &EffectivePolicy| {
             node.live.writes.is_some()
                 && !matches!(node.live.unit_policy, Some(UnitPolicy::Unit | UnitPolicy::Center))
         };
-        for service in policy.services.list.iter().filter(|service| service.nodes.iter().any(is_loose)) {
+        for service in
+            policy.services.list.iter().filter(|service| service.effective_policies.iter().any(is_loose))
+        {
             warnings.push(format!("`{}` has writes that are not under UNIT, which `{from}` will accept for users who have moved", service.name));
         }
         if policy.spaces.units.iter().any(|unit| unit.code == self.to && unit.access == Access::Read) {

@@ -17,8 +17,8 @@ pub fn breaker(governance: &Governance, service: &str) -> Option<impl Fn() -> bo
     let view = governance.0.store.view.load();
     let target = view.snapshot.target(service)?;
     let (settings, breaker) = (
-        target.service.nodes.first()?.breakers.first()?.settings,
-        target.state.nodes.first()?.breakers.first()?.shared.clone(),
+        target.service.effective_policies.first()?.breakers.first()?.settings,
+        target.state.effective_policies.first()?.breakers.first()?.shared.clone(),
     );
     Some(move || {
         let ticket = breaker.admit(&settings, 0, fastrand::f64);

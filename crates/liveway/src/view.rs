@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use liveway_policy::Map;
 use liveway_policy::request::Request;
-use liveway_policy::service::{Node, Service};
+use liveway_policy::service::{EffectivePolicy, Service};
 use liveway_policy::snapshot::{Here, Snapshot};
 
 use crate::client::Callee;
@@ -105,8 +105,9 @@ impl<T> Handover<T> {
 }
 
 impl Handover<Limiter> {
-    pub(crate) fn limiters(&mut self, node: &Node, now: Nanos) -> Vec<Arc<Limiter>> {
-        node.rate_limits
+    pub(crate) fn limiters(&mut self, effective: &EffectivePolicy, now: Nanos) -> Vec<Arc<Limiter>> {
+        effective
+            .rate_limits
             .iter()
             .map(|limit| self.get(&limit.key, |earlier| Limiter::succeeding(earlier, limit, now)))
             .collect()
@@ -124,8 +125,8 @@ impl Served {
         let mut rates = Handover::new(before().flat_map(|limits| &limits.rates), |limiter| &limiter.key);
         let mut gates = Handover::new(before().flat_map(|limits| &limits.gates), |gate| &gate.key);
         let mut provide = |service: Arc<Service>| {
-            let limits = |node: &Node| {
-                let gates = node.concurrency_limits.iter().map(|limit| {
+            let limits = |effective: &EffectivePolicy| {
+                let gates = effective.concurrency_limits.iter().map(|limit| {
                     gates.get(&limit.key, |earlier| {
                         earlier
                             .inspect(|gate| gate.resize(limit.limit))
@@ -133,9 +134,9 @@ impl Served {
                             .unwrap_or_else(|| Gate::new(limit.key.clone(), limit.limit))
                     })
                 });
-                Limits { gates: gates.collect(), rates: rates.limiters(node, now) }
+                Limits { gates: gates.collect(), rates: rates.limiters(effective, now) }
             };
-            Provided { limits: service.nodes.iter().map(limits).collect(), service }
+            Provided { limits: service.effective_policies.iter().map(limits).collect(), service }
         };
         let own = provide(
             policy.services.get(&here.name).cloned().unwrap_or_else(|| Arc::new(Service::bare(&here.name))),

@@ -25,7 +25,7 @@ pub(super) fn between(old: &Loaded, new: &Loaded) -> Vec<String> {
     let services = old.policy.services.list.iter().chain(&new.policy.services.list);
     for name in services.map(|service| &service.name).collect::<BTreeSet<_>>() {
         let [before, after] = [old, new].map(|side| side.policy.services.get(name).map(|service| &**service));
-        let nodes = before.into_iter().chain(after).flat_map(|service| &service.nodes);
+        let nodes = before.into_iter().chain(after).flat_map(|service| &service.effective_policies);
         for node in nodes.map(|node| &node.name).collect::<BTreeSet<_>>() {
             compare(
                 &format!("service `{name}` `{node}`"),
@@ -42,7 +42,7 @@ pub(super) fn between(old: &Loaded, new: &Loaded) -> Vec<String> {
 fn effective(service: Option<&Service>, name: &str) -> Json {
     service
         .into_iter()
-        .flat_map(|service| service.node_for(name).effective())
+        .flat_map(|service| service.node_for(name).settings())
         .map(|(name, value, _)| (name, value))
         .collect()
 }

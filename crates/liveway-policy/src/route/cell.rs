@@ -2,7 +2,7 @@
 
 use smallvec::{SmallVec, smallvec};
 
-use super::Call;
+use super::RouteQuery;
 use crate::draw::{Draw, Step};
 use crate::location::{CLOUD, CLUSTER};
 use crate::pool::{Pool, Set, Usable};
@@ -23,13 +23,13 @@ impl UnitRoute {
     }
 }
 
-impl Call<'_> {
+impl RouteQuery<'_> {
     /// How many instances are wanted in a cell before calls spill out of it.
     fn wanted_in(&self, cell: usize) -> u64 {
-        if self.node.live.any_cell {
+        if self.effective.live.any_cell {
             0
         } else {
-            self.node.live.cells.of(&self.policy.spaces.cells[cell].code)
+            self.effective.live.cells.of(&self.policy.spaces.cells[cell].code)
         }
     }
 
@@ -58,7 +58,7 @@ impl Call<'_> {
         };
         draw.chose(Step::Cell, &spaces.cells[cell.cell].code);
         let set = within(cell);
-        if self.node.live.any_cell
+        if self.effective.live.any_cell
             || self.here.location.labels.is_empty()
             || self.here.location.get(CLUSTER).is_none()
         {
@@ -77,7 +77,8 @@ impl Call<'_> {
         let spaces = &self.policy.spaces;
         let code = |cell: &CellRoute| &spaces.cells[cell.cell].code;
         let open = route.open_cells(spaces, self.write);
-        let own = open.clone().find(|cell| !self.node.live.any_cell && self.here.cell() == Some(cell.cell));
+        let own =
+            open.clone().find(|cell| !self.effective.live.any_cell && self.here.cell() == Some(cell.cell));
         let (cell, instances) = match own.map(|own| (own, count(own))).filter(|(_, count)| *count > 0) {
             Some(own) => {
                 draw.note(Step::Cell, format_args!("`{}`, the caller's own", code(own.0)));
@@ -132,7 +133,8 @@ impl Call<'_> {
 
     /// When no unit was chosen, prefers what is near the caller.
     pub(super) fn by_distance(&self, set: Set, usable: &Usable<'_>, draw: &mut impl Draw) -> Set {
-        let (Some(unit), Some(space), false) = (self.here.unit(), self.scope.space, self.node.live.any_cell)
+        let (Some(unit), Some(space), false) =
+            (self.here.unit(), self.scope.space, self.effective.live.any_cell)
         else {
             return set;
         };

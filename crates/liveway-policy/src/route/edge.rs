@@ -5,7 +5,7 @@ use std::borrow::Cow;
 
 use http::HeaderMap;
 
-use super::Call;
+use super::RouteQuery;
 use crate::draw::{Draw, Step};
 use crate::keys::{self, Forms, Keys};
 use crate::pool::Pool;
@@ -64,7 +64,7 @@ pub fn cluster<'a, S>(
     Ok(name)
 }
 
-impl Call<'_> {
+impl RouteQuery<'_> {
     /// The subdomain to forward to, if another unit's gateway serves the call.
     pub fn correction<'e>(
         &self,

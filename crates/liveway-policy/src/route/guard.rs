@@ -4,13 +4,19 @@ use super::Scope;
 use super::unit::{owner, unavailable};
 use crate::keys::Keys;
 use crate::load::Policy;
-use crate::service::{Node, UnitPolicy};
+use crate::service::{EffectivePolicy, UnitPolicy};
 use crate::snapshot::Here;
 use crate::space::{Spaces, Standing, UnitRoute};
 use crate::{Reason, Refusal};
 
 /// Accepts exactly the requests that a caller with the same policy could have sent here.
-pub fn guard(policy: &Policy, here: &Here, node: &Node, keys: &Keys, write: bool) -> Result<(), Refusal> {
+pub fn guard(
+    policy: &Policy,
+    here: &Here,
+    effective: &EffectivePolicy,
+    keys: &Keys,
+    write: bool,
+) -> Result<(), Refusal> {
     let spaces = &policy.spaces;
     let (own, cell) = match here.standing {
         Standing::Spaceless => return Ok(()),
@@ -24,7 +30,7 @@ pub fn guard(policy: &Policy, here: &Here, node: &Node, keys: &Keys, write: bool
     let (unit, scope) = (&spaces.units[own], Scope::of(policy, here, keys));
     let space = scope.space.filter(|space| space.index == unit.space).ok_or(Reason::WrongSpace)?;
     let rule = scope.rule.ok_or(Reason::UnknownRule)?;
-    let only = match node.live.unit_policy {
+    let only = match effective.live.unit_policy {
         Some(UnitPolicy::Unit) => Some(owner(rule, &keys.user)?.0.unit),
         Some(UnitPolicy::Center) if rule.routes.len() == 1 => Some(own),
         Some(UnitPolicy::Center) => Some(space.centre.ok_or(Reason::WrongUnit)?),

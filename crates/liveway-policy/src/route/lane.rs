@@ -1,6 +1,6 @@
 //! The lane step of a call.
 
-use super::Call;
+use super::RouteQuery;
 use super::edge::Origin;
 use crate::draw::{Draw, Step};
 use crate::format::lane::Fallback;
@@ -20,18 +20,18 @@ pub(super) fn requested<'a>(policy: &'a Policy, here: &'a Here, keys: &'a Keys) 
     }
 }
 
-impl Call<'_> {
+impl RouteQuery<'_> {
     /// The instances of the call's lane or else of its fallback, and whether it fell back.
     ///
     /// A lane whose instances were merely tried is still there, so a retry stays in its lane.
     pub(super) fn by_lane(&self, set: Set, usable: &Usable<'_>, draw: &mut impl Draw) -> (Set, bool) {
         let (lanes, pool) = (&self.policy.lanes, usable.pool);
         let (id, asked) = requested(self.policy, self.here, self.keys);
-        let policy = self.node.lanes.iter().find(|policy| policy.space == id);
+        let policy = self.effective.lanes.iter().find(|policy| policy.space == id);
         let redirect = policy.and_then(|policy| policy.redirects.get(asked));
         if let Some(redirect) = redirect {
             draw.note(Step::Lane, format_args!("the service redirects `{asked}` to `{redirect}`"));
-        } else if self.node.any_lane && self.origin == Origin::Service {
+        } else if self.effective.any_lane && self.origin == Origin::Service {
             return (set, false);
         }
         let lane = redirect.map_or(asked, |lane| lane);

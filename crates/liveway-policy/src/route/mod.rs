@@ -12,7 +12,7 @@ use crate::keys::{Keys, Wire};
 use crate::load::Policy;
 use crate::pool::{Pool, Set, Usable};
 use crate::request::Request;
-use crate::service::{Node, Service};
+use crate::service::{EffectivePolicy, Service};
 use crate::snapshot::Here;
 use crate::space::{Rule, Space};
 use crate::{Reason, Refusal};
@@ -74,11 +74,11 @@ impl Narrowing {
 
 /// All that a decision about a call rests on.
 #[derive(Clone, Copy, Debug)]
-pub struct Call<'a> {
+pub struct RouteQuery<'a> {
     pub policy: &'a Policy,
     pub here: &'a Here,
     pub service: &'a Service,
-    pub node: &'a Node,
+    pub effective: &'a EffectivePolicy,
     pub request: Request<'a>,
     pub keys: &'a Keys,
     pub scope: Scope<'a>,
@@ -99,7 +99,7 @@ pub struct Routed<'a> {
     pub fell_back: bool,
 }
 
-impl Call<'_> {
+impl RouteQuery<'_> {
     /// Routes around the members that are avoided or were tried, unless no others are left.
     pub fn route<'p>(&self, mut usable: Usable<'p>, draw: &mut impl Draw) -> Result<Routed<'p>, Refusal> {
         loop {
@@ -115,7 +115,7 @@ impl Call<'_> {
         if self.narrowing.units {
             (set, unit) = self.by_unit(set, &usable, draw)?;
         }
-        if self.narrowing.destinations && !self.node.routes.is_empty() {
+        if self.narrowing.destinations && !self.effective.routes.is_empty() {
             set = self.by_destination(set, usable.pool, draw);
         }
         if self.narrowing.lanes {
@@ -141,7 +141,7 @@ impl Call<'_> {
 
     fn healthy(&self, pool: &Pool) -> Set {
         let group = self.group(pool);
-        let (healthy, least) = (group & &pool.healthy, self.node.min_healthy_percent);
+        let (healthy, least) = (group & &pool.healthy, self.effective.min_healthy_percent);
         if least > 0 && (pool.size(&healthy) as u64) * 100 < least * pool.size(group) as u64 {
             group.clone()
         } else {
@@ -150,7 +150,7 @@ impl Call<'_> {
     }
 
     fn by_destination(&self, set: Set, pool: &Pool, draw: &mut impl Draw) -> Set {
-        let matching = self.node.routes.iter().find(|rule| rule.when.matches(&self.request, self.keys));
+        let matching = self.effective.routes.iter().find(|rule| rule.when.matches(&self.request, self.keys));
         let Some(rule) = matching.filter(|rule| !rule.destinations.is_empty()) else { return set };
         let destination = rule.destinations[draw.pick(&rule.weights)];
         let at = &self.service.destinations[destination].1;

@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use super::Call;
+use super::RouteQuery;
 use super::edge::Origin;
 use crate::draw::{Draw, Step};
 use crate::pool::{Pool, Set, Usable};
@@ -10,10 +10,10 @@ use crate::service::UnitPolicy;
 use crate::space::{Owner, Rule, Space, Spaces, UnitRoute};
 use crate::{Reason, Refusal};
 
-impl<'a> Call<'a> {
+impl<'a> RouteQuery<'a> {
     pub(super) fn unit_policy(&self, pool: &Pool) -> UnitPolicy {
         let has_units = || pool.buckets.len() > pool.spaceless.iter().count() || pool.buckets.is_empty();
-        self.node.live.unit_policy.unwrap_or(if self.origin == Origin::CrossRegionEdge && has_units() {
+        self.effective.live.unit_policy.unwrap_or(if self.origin == Origin::CrossRegionEdge && has_units() {
             UnitPolicy::Unit
         } else {
             UnitPolicy::None
@@ -147,7 +147,7 @@ impl<'a> Call<'a> {
             preferred.unwrap_or_else(|| draw.pick(&SmallVec::<[u64; 4]>::from_elem(1, survivors.len())));
         let (route, count) = survivors.remove(position);
         let code = &units[route.unit].code;
-        let wanted = self.node.live.units.of(code);
+        let wanted = self.effective.live.units.of(code);
         if count >= wanted || survivors.is_empty() || draw.pick(&[count, wanted - count]) == 0 {
             draw.note(
                 Step::Unit,

@@ -9,8 +9,8 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::FailureTest;
 use super::cluster::{millis, seconds};
+use super::effective::Scope;
 use super::failure::Listed;
-use super::node::Scope;
 use super::routing::implementation;
 use crate::diagnostic::{Place, Report};
 use crate::format::Opt;
@@ -26,7 +26,7 @@ pub struct Breaker {
     /// What its state is kept under.
     pub key: Arc<str>,
     pub level: Level,
-    pub settings: Settings,
+    pub settings: BreakerSettings,
     pub force_open: bool,
     /// The share of the instances that may be open, from 0 to 1.
     pub outlier_share: f64,
@@ -36,7 +36,7 @@ pub struct Breaker {
 
 /// What drives one breaker's states.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Settings {
+pub struct BreakerSettings {
     pub window: Span,
     pub min_calls: u32,
     pub failure_percent: f64,
@@ -99,7 +99,7 @@ impl Breaker {
             Self {
                 key,
                 level,
-                settings: Settings::compile(breaker, report),
+                settings: BreakerSettings::compile(breaker, report),
                 force_open: breaker.force_open.is_true(),
                 outlier_share: percent(&breaker.outlier_percent) / 100.0,
                 failure: FailureTest::compile(listed, report),
@@ -116,7 +116,7 @@ fn percent(field: &Opt<f64>) -> f64 {
     field.get().filter(|&percent| percent > 0.0).unwrap_or(50.0).min(100.0)
 }
 
-impl Settings {
+impl BreakerSettings {
     fn compile(breaker: &written::Breaker, report: &mut Report) -> Self {
         let count = |field: &Opt<i32>, default| {
             field.get().filter(|&count| count > 0).map_or(default, |count| count as u32)

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::node::{Chain, Node, Scope};
+use super::effective::{Chain, EffectivePolicy, Scope};
 use super::{Group, Service, ServicePath};
 use crate::diagnostic::Report;
 use crate::format::service::{self as written, ServicePolicy, ServiceType};
@@ -31,13 +31,13 @@ pub(super) fn compile(
     check_authentication(written, &mut compiler.report);
     let kind = written.kind.get().unwrap_or(ServiceType::Http);
     let dotted = kind != ServiceType::Http;
-    let (groups, nodes, destinations) = Default::default();
+    let (groups, effective_policies, destinations) = Default::default();
     let mut service = Service {
         name: host_key(name).into(),
         aliases: written.aliases.iter().map(|alias| host_key(alias).into()).collect(),
         kind,
         groups,
-        nodes,
+        effective_policies,
         destinations,
         at: name.at.clone(),
     };
@@ -47,7 +47,7 @@ pub(super) fn compile(
     for (name, group) in groups_default_first(written, &implied, &mut compiler.report) {
         let chain = [level(&group.policy, format_args!("group {name}")), base.clone()].concat();
         let paths = paths(&name, group, dotted, &chain, &base_paths, &mut compiler.report);
-        if service.nodes.len() + paths.iter().map(|path| 1 + path.methods.len()).sum::<usize>()
+        if service.effective_policies.len() + paths.iter().map(|path| 1 + path.methods.len()).sum::<usize>()
             >= limits::SERVICE_NODES
         {
             let message = format_args!(
@@ -61,31 +61,36 @@ pub(super) fn compile(
         if !service.groups.is_empty() {
             warn_if_overridden(group, &base_paths, &mut compiler.report);
         }
-        let mut node = |path: &str, method: &str, chain: &Chain| {
+        let mut effective = |path: &str, method: &str, chain: &Chain| {
             let scope = Scope {
                 service: &service.name,
                 group: &name,
                 path,
                 method,
-                index: service.nodes.len(),
+                index: service.effective_policies.len(),
                 policy,
             };
-            service.nodes.push(Node::compile(chain, &scope, &mut service.destinations, compiler));
-            service.nodes.len() - 1
+            service.effective_policies.push(EffectivePolicy::compile(
+                chain,
+                &scope,
+                &mut service.destinations,
+                compiler,
+            ));
+            service.effective_policies.len() - 1
         };
         let mut compiled = Group {
             name: name.clone(),
             has_paths: !paths.is_empty(),
-            node: node("", "", &chain),
+            effective: effective("", "", &chain),
             paths: PathTrie::default(),
         };
         for Declared { path, exact, chain, methods } in &paths {
             let label = if *exact && !dotted { format!("={path}") } else { path.to_string() };
             let entry = ServicePath {
-                node: node(&label, "", chain),
+                effective: effective(&label, "", chain),
                 methods: methods
                     .iter()
-                    .map(|(method, chain)| (method.clone(), node(&label, method, chain)))
+                    .map(|(method, chain)| (method.clone(), effective(&label, method, chain)))
                     .collect(),
             };
             compiled.paths.insert(path, dotted, *exact, entry);
@@ -95,8 +100,9 @@ pub(super) fn compile(
         }
         service.groups.push(compiled);
     }
-    if service.nodes.iter().all(|node| node.live.writes.is_none())
-        && let Some(at) = service.nodes.iter().find_map(|node| node.live.undecided.as_ref())
+    if service.effective_policies.iter().all(|effective| effective.live.writes.is_none())
+        && let Some(at) =
+            service.effective_policies.iter().find_map(|effective| effective.live.undecided.as_ref())
     {
         compiler.report.warn(
             "no-effect",
@@ -105,7 +111,7 @@ pub(super) fn compile(
             "set `writeProtect`",
         );
     }
-    super::limit::warn_if_ids_clash(&service.nodes, &mut compiler.report);
+    super::limit::warn_if_ids_clash(&service.effective_policies, &mut compiler.report);
     service
 }
 
@@ -234,9 +240,9 @@ fn warn_if_limits_multiply(group: &Chain, paths: &[Declared], report: &mut Repor
 /// The default group's paths bring that group's settings with them, over a named group's own.
 fn warn_if_overridden(group: &written::Group, base: &[Declared], report: &mut Report) {
     let Some(own) = group.policy.as_ref() else { return };
-    let settings = super::node::settings(&own.json());
+    let settings = super::effective::settings(&own.json());
     for path in base {
-        let winning = super::node::settings(&super::node::merge(&path.chain).json());
+        let winning = super::effective::settings(&super::effective::merge(&path.chain).json());
         let overridden = |(field, value): &&(String, _)| {
             winning.iter().any(|(other, winner)| other == field && winner != value)
         };

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::cluster::{millis, seconds};
-use super::node::{Node, Scope};
+use super::effective::{EffectivePolicy, Scope};
 use super::routing::implementation;
 use crate::Text;
 use crate::condition::Conditions;
@@ -80,7 +80,7 @@ fn key(own: Arc<str>, id: &Opt<Text>, declared_here: bool) -> Arc<str> {
 }
 
 /// Limits with one `id` have one counter, which is made for the first of them.
-pub(super) fn warn_if_ids_clash(nodes: &[Node], report: &mut Report) {
+pub(super) fn warn_if_ids_clash(effective_policies: &[EffectivePolicy], report: &mut Report) {
     fn check<'a, T: PartialEq + Copy>(
         limits: impl Iterator<Item = (&'a str, T, &'a Place)>,
         report: &mut Report,
@@ -95,14 +95,17 @@ pub(super) fn warn_if_ids_clash(nodes: &[Node], report: &mut Report) {
         }
     }
     check(
-        nodes
+        effective_policies
             .iter()
-            .flat_map(|node| &node.rate_limits)
+            .flat_map(|effective| &effective.rate_limits)
             .map(|one| (&*one.key, (&one.algorithm, &one.windows), &one.at)),
         report,
     );
     check(
-        nodes.iter().flat_map(|node| &node.concurrency_limits).map(|one| (&*one.key, one.limit, &one.at)),
+        effective_policies
+            .iter()
+            .flat_map(|effective| &effective.concurrency_limits)
+            .map(|one| (&*one.key, one.limit, &one.at)),
         report,
     );
 }

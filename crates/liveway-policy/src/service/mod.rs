@@ -2,19 +2,19 @@
 
 mod breaker;
 mod cluster;
+mod effective;
 mod failure;
 mod hierarchy;
 mod limit;
-mod node;
 mod routing;
 
 use std::sync::Arc;
 
-pub use self::breaker::{Breaker, Degrade, Level, Settings, Span};
+pub use self::breaker::{Breaker, BreakerSettings, Degrade, Level, Span};
 pub use self::cluster::{Cluster, Fault, Methods, Mode};
+pub use self::effective::EffectivePolicy;
 pub use self::failure::{Answer, FailureTest};
 pub use self::limit::{Algorithm, ConcurrencyLimit, RateLimit, RedisServer, Window};
-pub use self::node::Node;
 pub use self::routing::{Balance, Balancer, Live, Sticky, UnitPolicy};
 use crate::condition::Conditions;
 use crate::diagnostic::Place;
@@ -36,7 +36,7 @@ pub struct Service {
     pub(crate) kind: ServiceType,
     /// The default group comes first.
     pub groups: Vec<Group>,
-    pub nodes: Vec<Node>,
+    pub effective_policies: Vec<EffectivePolicy>,
     /// What the route destinations of all nodes ask of an instance.
     pub(crate) destinations: Vec<(Conditions, Place)>,
     pub(crate) at: Place,
@@ -47,20 +47,20 @@ pub struct Group {
     /// In lower case.
     pub name: Text,
     pub has_paths: bool,
-    node: usize,
+    effective: usize,
     paths: PathTrie<ServicePath>,
 }
 
 #[derive(Debug)]
 struct ServicePath {
-    node: usize,
+    effective: usize,
     methods: Vec<(Text, usize)>,
 }
 
 /// The one policy that governs a request.
 #[derive(Clone, Copy, Debug)]
 pub struct Governed<'s, 'r> {
-    pub node: &'s Node,
+    pub effective: &'s EffectivePolicy,
     /// The RPC method or else the HTTP verb.
     pub method: &'r str,
     pub write: bool,
@@ -69,14 +69,15 @@ pub struct Governed<'s, 'r> {
 impl Service {
     /// A service that has instances and no policy.
     pub fn bare(name: &str) -> Self {
-        let group = Group { name: "default".into(), has_paths: false, node: 0, paths: PathTrie::default() };
-        let (groups, nodes) = (vec![group], vec![Node::default()]);
+        let group =
+            Group { name: "default".into(), has_paths: false, effective: 0, paths: PathTrie::default() };
+        let (groups, effective_policies) = (vec![group], vec![EffectivePolicy::default()]);
         Self {
             name: host_key(name).into(),
             aliases: Vec::new(),
             kind: ServiceType::Http,
             groups,
-            nodes,
+            effective_policies,
             destinations: Vec::new(),
             at: Place::default(),
         }
@@ -115,27 +116,27 @@ impl Service {
             (ServiceType::RpcApp, Some(rpc)) => rpc,
             (ServiceType::RpcInterface, Some((_, method))) => ("/", method),
         };
-        let node = &self.nodes[group.node_of(path, dotted, [method, verb])];
+        let effective = &self.effective_policies[group.node_of(path, dotted, [method, verb])];
         // What may be either an RPC or not is a write if it is one as either.
         let other = || match rpc {
             Some((service, _)) => (!dotted && !service.contains('.')).then_some(verb),
             None => path.trim_end_matches('/').rsplit('/').next().filter(|_| grpc),
         };
-        let write = node.live.writes.as_ref().is_some_and(|writes| {
+        let write = effective.live.writes.as_ref().is_some_and(|writes| {
             [method].into_iter().chain(other()).any(|name| writes.allows(&normal(name)))
         });
-        Governed { node, method, write }
+        Governed { effective, method, write }
     }
 
     /// The node that governs the requests for which a node with this name, here or in another version
     /// of the service, was declared.
-    pub(crate) fn node_for(&self, name: &str) -> &Node {
-        self.nodes.iter().find(|node| node.name == name).unwrap_or_else(|| {
+    pub(crate) fn node_for(&self, name: &str) -> &EffectivePolicy {
+        self.effective_policies.iter().find(|effective| effective.name == name).unwrap_or_else(|| {
             let mut words = name.split(' ');
             let [group, path, method] = std::array::from_fn(|_| words.next().unwrap_or_default());
             let (group, dotted) = (self.group(group), self.kind != ServiceType::Http);
-            &self.nodes[if path.is_empty() {
-                group.node
+            &self.effective_policies[if path.is_empty() {
+                group.effective
             } else {
                 group.node_of(path.trim_start_matches('='), dotted, [method, ""])
             }]
@@ -147,9 +148,9 @@ impl Group {
     /// The node of the first of `methods` that the path declares, or else the path's or its own.
     #[inline]
     fn node_of(&self, path: &str, dotted: bool, methods: [&str; 2]) -> usize {
-        self.paths.find(path, dotted).map_or(self.node, |path| {
+        self.paths.find(path, dotted).map_or(self.effective, |path| {
             let named = |name: &str| path.methods.iter().find(|(own, _)| *own == normal(name));
-            methods.into_iter().find_map(named).map_or(path.node, |(_, node)| *node)
+            methods.into_iter().find_map(named).map_or(path.effective, |(_, effective)| *effective)
         })
     }
 }
@@ -203,7 +204,10 @@ impl Services {
 
     /// Whether any has `writeProtect`.
     pub(crate) fn mark_writes(&self) -> bool {
-        self.list.iter().flat_map(|service| &service.nodes).any(|node| node.live.writes.is_some())
+        self.list
+            .iter()
+            .flat_map(|service| &service.effective_policies)
+            .any(|effective| effective.live.writes.is_some())
     }
 
     /// The `RPC_INTERFACE` service that a request's path names.

@@ -1,7 +1,7 @@
 //! The parts of a service policy that narrow down and choose among instances.
 
 use super::Methods;
-use super::node::Scope;
+use super::effective::Scope;
 use crate::condition::Conditions;
 use crate::diagnostic::{Place, Report, suggest};
 use crate::format::lane::Fallback;

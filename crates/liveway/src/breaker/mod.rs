@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use liveway_policy::service::{Settings, Span};
+use liveway_policy::service::{BreakerSettings, Span};
 use parking_lot::Mutex;
 
 pub(crate) use self::family::{Ejection, Family, Trouble};
@@ -79,7 +79,7 @@ pub(crate) struct Outcome {
 }
 
 /// How long a probe may hang before its slot is given to another.
-fn probe_timeout(settings: &Settings) -> Nanos {
+fn probe_timeout(settings: &BreakerSettings) -> Nanos {
     (2 * nanos(settings.slow_after)).max(10 * SECOND)
 }
 
@@ -102,7 +102,7 @@ impl Breaker {
     }
 
     /// Makes the changes that the passing of time brings.
-    fn age(&self, state: &mut State, settings: &Settings, now: Nanos) {
+    fn age(&self, state: &mut State, settings: &BreakerSettings, now: Nanos) {
         match state.phase {
             Phase::RampingUp { since }
                 if settings.recovery.is_none_or(|(length, _)| now >= since + nanos(length)) =>
@@ -136,7 +136,7 @@ impl Breaker {
     #[inline]
     pub(crate) fn admit(
         &self,
-        settings: &Settings,
+        settings: &BreakerSettings,
         now: Nanos,
         draw: impl FnOnce() -> f64,
     ) -> Result<Ticket, Denial> {
@@ -146,7 +146,7 @@ impl Breaker {
         }
     }
 
-    fn ask(&self, settings: &Settings, now: Nanos, draw: f64) -> Result<Ticket, Denial> {
+    fn ask(&self, settings: &BreakerSettings, now: Nanos, draw: f64) -> Result<Ticket, Denial> {
         let state = &mut *self.state.lock();
         self.age(state, settings, now);
         if matches!(state.phase, Phase::Open { since } if now >= since + nanos(settings.open_for)) {
@@ -180,7 +180,7 @@ impl Breaker {
         &self,
         ticket: Ticket,
         outcome: Outcome,
-        settings: &Settings,
+        settings: &BreakerSettings,
         now: Nanos,
         eject: impl FnOnce() -> Option<Ejection>,
     ) {
@@ -199,7 +199,7 @@ impl Breaker {
         ticket: Ticket,
         failed: bool,
         slow: bool,
-        settings: &Settings,
+        settings: &BreakerSettings,
         now: Nanos,
         eject: impl FnOnce() -> Option<Ejection>,
     ) {
@@ -242,7 +242,7 @@ impl Breaker {
     }
 
     /// Until when it refuses every call, if it does now.
-    pub(crate) fn barred_until(&self, settings: &Settings, now: Nanos) -> Option<Nanos> {
+    pub(crate) fn barred_until(&self, settings: &BreakerSettings, now: Nanos) -> Option<Nanos> {
         if self.open_gate.load(Acquire) != ASK {
             return None;
         }

@@ -7,7 +7,7 @@ use proptest::test_runner::{Config, RngSeed};
 
 use super::*;
 
-const SETTINGS: Settings = Settings {
+const SETTINGS: BreakerSettings = BreakerSettings {
     window: Span::Calls(6),
     min_calls: 3,
     failure_percent: 50.0,
@@ -19,7 +19,7 @@ const SETTINGS: Settings = Settings {
     recovery: None,
 };
 
-fn call(breaker: &Breaker, settings: &Settings, now: Nanos, failed: bool) -> bool {
+fn call(breaker: &Breaker, settings: &BreakerSettings, now: Nanos, failed: bool) -> bool {
     let ticket = breaker.admit(settings, now, || 0.0);
     ticket
         .map(|ticket| {
@@ -28,7 +28,7 @@ fn call(breaker: &Breaker, settings: &Settings, now: Nanos, failed: bool) -> boo
         .is_ok()
 }
 
-fn opened(settings: &Settings) -> Breaker {
+fn opened(settings: &BreakerSettings) -> Breaker {
     let breaker = Breaker::new(None);
     assert_eq!((0..9).filter(|_| call(&breaker, settings, 0, true)).count(), 3);
     breaker
@@ -85,7 +85,7 @@ proptest! {
 
     #[test]
     fn a_breaker_follows_its_model(by_time: bool, steps in prop::collection::vec((0..8u8, 0..900u64, any::<(usize, bool, bool)>()), 1..400)) {
-        let settings = Settings { window: if by_time { Span::Seconds(4) } else { SETTINGS.window }, ..SETTINGS };
+        let settings = BreakerSettings { window: if by_time { Span::Seconds(4) } else { SETTINGS.window }, ..SETTINGS };
         let (breaker, mut model, mut running, mut now) = (Breaker::new(None), Model::default(), Vec::new(), 0);
         for (action, millis, (which, failed, slow)) in steps {
             now += millis * 1_000_000;
@@ -109,7 +109,7 @@ proptest! {
 
 #[test]
 fn an_undecided_half_open_breaker_opens_again() {
-    let settings = Settings { half_open_for: Some(Duration::from_secs(2)), ..SETTINGS };
+    let settings = BreakerSettings { half_open_for: Some(Duration::from_secs(2)), ..SETTINGS };
     let breaker = opened(&settings);
     assert_eq!(
         [3, 5, 7, 8].map(|second| call(&breaker, &settings, second * SECOND, false)),
@@ -119,7 +119,7 @@ fn an_undecided_half_open_breaker_opens_again() {
 
 #[test]
 fn a_ramp_admits_a_growing_share() {
-    let settings = Settings { recovery: Some((Duration::from_secs(8), 4)), ..SETTINGS };
+    let settings = BreakerSettings { recovery: Some((Duration::from_secs(8), 4)), ..SETTINGS };
     let breaker = opened(&settings);
     assert!((0..3).all(|_| call(&breaker, &settings, 3 * SECOND, false)));
     let percent = |second: u64| {

@@ -1,6 +1,6 @@
 //! The recent calls that a closed breaker judges by.
 
-use liveway_policy::service::{Settings, Span};
+use liveway_policy::service::{BreakerSettings, Span};
 
 use crate::clock::{Nanos, SECOND};
 
@@ -35,7 +35,7 @@ impl Tally {
     }
 
     #[inline]
-    pub(super) fn is_bad(&self, settings: &Settings) -> bool {
+    pub(super) fn is_bad(&self, settings: &BreakerSettings) -> bool {
         let reaches = |count: u32, percent: f64| {
             count > 0 && f64::from(count) * 100.0 >= percent * f64::from(self.calls)
         };

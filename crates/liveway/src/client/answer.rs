@@ -203,7 +203,7 @@ impl Job<'_> {
     }
 
     fn retry_test(&self) -> Option<&FailureTest> {
-        self.retryable.then_some(&self.node.cluster.failure)
+        self.retryable.then_some(&self.effective.cluster.failure)
     }
 
     /// Tells the breakers and the balancer, and fails if the retry policy lists the response.
@@ -253,7 +253,7 @@ impl Job<'_> {
         }
         if !response.body().is_end_stream() {
             let idle = self
-                .node
+                .effective
                 .cluster
                 .body_idle_timeout
                 .filter(|_| self.steps.contains(Step::FAILOVER))

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use liveway_policy::request::Request;
-use liveway_policy::service::{self, Answer, Balancer, Level, Node};
+use liveway_policy::service::{self, Answer, Balancer, EffectivePolicy, Level};
 use smallvec::SmallVec;
 
 use super::callee::outlier_cap;
@@ -17,7 +17,7 @@ use crate::{CallError, CallErrorKind};
 /// Dropping it frees its probes and its place in flight, and teaches nothing.
 pub(super) struct Attempt {
     target: Arc<Target>,
-    node: usize,
+    effective: usize,
     /// The instance, which counts it as in flight.
     pub(super) member: Option<usize>,
     /// The size of the instance's group, for the outlier cap.
@@ -37,10 +37,10 @@ struct Held {
 
 impl Attempt {
     #[inline]
-    pub(super) fn new(target: &Arc<Target>, node: &Node) -> Self {
+    pub(super) fn new(target: &Arc<Target>, effective: &EffectivePolicy) -> Self {
         Self {
             target: target.clone(),
-            node: node.index,
+            effective: effective.index,
             member: None,
             instances: 0,
             held: SmallVec::new(),
@@ -55,19 +55,24 @@ impl Attempt {
 
     /// The policies of the breakers that wait for its outcome.
     pub(super) fn judges(&self) -> impl Iterator<Item = &service::Breaker> {
-        self.held.iter().map(|held| &self.target.service.nodes[self.node].breakers[held.policy])
+        self.held
+            .iter()
+            .map(|held| &self.target.service.effective_policies[self.effective].breakers[held.policy])
     }
 
     /// Asks the SERVICE and API breakers, and returns the first that refuses.
     #[inline]
     pub(super) fn pass_breakers<'n>(
         &mut self,
-        node: &'n Node,
+        effective: &'n EffectivePolicy,
         request: &Request<'_>,
         now: Nanos,
     ) -> Result<(), &'n service::Breaker> {
-        for (index, (policy, family)) in
-            node.breakers.iter().zip(&self.target.state.nodes[self.node].breakers).enumerate()
+        for (index, (policy, family)) in effective
+            .breakers
+            .iter()
+            .zip(&self.target.state.effective_policies[self.effective].breakers)
+            .enumerate()
         {
             let breaker = match policy.level {
                 _ if policy.force_open => return Err(policy),
@@ -91,10 +96,13 @@ impl Attempt {
         insist: bool,
         now: Nanos,
     ) -> Result<(), Denial> {
-        let (callee, policies) = (&self.target.state, &self.target.service.nodes[self.node].breakers);
+        let (callee, policies) =
+            (&self.target.state, &self.target.service.effective_policies[self.effective].breakers);
         let peer = &callee.peers[member];
         self.instances = instances.unwrap_or(0);
-        for (index, (policy, family)) in policies.iter().zip(&callee.nodes[self.node].breakers).enumerate() {
+        for (index, (policy, family)) in
+            policies.iter().zip(&callee.effective_policies[self.effective].breakers).enumerate()
+        {
             if policy.level != Level::Instance || instances.is_none() {
                 continue;
             }
@@ -120,7 +128,7 @@ impl Attempt {
             peer.attempts.fetch_sub(1, Relaxed);
         }
         self.member = None;
-        let policies = &self.target.service.nodes[self.node].breakers;
+        let policies = &self.target.service.effective_policies[self.effective].breakers;
         self.held.retain(|held| {
             let is_instances = policies[held.policy].level == Level::Instance;
             is_instances.then(|| held.breaker.cancel(held.ticket)).is_none()
@@ -194,10 +202,13 @@ impl Attempt {
 
     #[inline]
     fn record(&mut self, now: Nanos, unwell: bool, fails: impl Fn(&service::Breaker) -> bool) {
-        let (node, state) = (&self.target.service.nodes[self.node], &self.target.state.nodes[self.node]);
+        let (effective, state) = (
+            &self.target.service.effective_policies[self.effective],
+            &self.target.state.effective_policies[self.effective],
+        );
         let (took, mut unwell) = (self.took.unwrap_or(now.saturating_sub(self.sent_at)), unwell);
         for Held { breaker, ticket, policy } in self.held.drain(..) {
-            let (family, policy) = (&state.breakers[policy], &node.breakers[policy]);
+            let (family, policy) = (&state.breakers[policy], &effective.breakers[policy]);
             let outcome = Outcome { failed: fails(policy), took };
             let eject = || {
                 if policy.level == Level::Instance {
@@ -214,7 +225,7 @@ impl Attempt {
             Some(peer) => peer.succeeded(
                 took,
                 now,
-                matches!(node.balance.balancer, Balancer::ShortestResponse | Balancer::WeightedResponse),
+                matches!(effective.balance.balancer, Balancer::ShortestResponse | Balancer::WeightedResponse),
             ),
             None => {}
         }

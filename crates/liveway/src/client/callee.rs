@@ -8,7 +8,7 @@ use std::time::Duration;
 use arc_swap::ArcSwapOption;
 use liveway_policy::Map;
 use liveway_policy::pool::{Mark, Outage, Pool};
-use liveway_policy::service::{Breaker, Level, Node, Service};
+use liveway_policy::service::{Breaker, EffectivePolicy, Level, Service};
 use tower::retry::budget::{Budget, TpsBudget};
 
 use crate::balance::{Bindings, CURSORS, Peer};
@@ -24,7 +24,7 @@ pub(crate) struct Callee {
     /// One for each member of the pool.
     pub(crate) peers: Vec<Arc<Peer>>,
     /// One for each of the service's nodes.
-    pub(crate) nodes: Arc<[NodeState]>,
+    pub(crate) effective_policies: Arc<[NodeState]>,
     pub(crate) traffic: Arc<Traffic>,
     pub(crate) has_had_instances: bool,
     pub(super) trouble: Arc<Trouble>,
@@ -83,12 +83,15 @@ pub(super) fn outlier_cap(policy: &Breaker, instances: u32) -> u32 {
 }
 
 fn node_states(service: &Service, earlier: Option<&Target>, process: &Process) -> Arc<[NodeState]> {
-    let before =
-        || earlier.into_iter().flat_map(|target| target.service.nodes.iter().zip(target.state.nodes.iter()));
+    let before = || {
+        earlier.into_iter().flat_map(|target| {
+            target.service.effective_policies.iter().zip(target.state.effective_policies.iter())
+        })
+    };
     let mut breakers = Handover::new(before().flat_map(|(_, state)| &state.breakers), |family| &family.key);
     let mut rates = Handover::new(before().flat_map(|(_, state)| &state.rates), |limiter| &limiter.key);
-    let bindings: Map<_, _> = before().map(|(node, state)| (&node.name, &state.bindings)).collect();
-    let state = |node: &Node| {
+    let bindings: Map<_, _> = before().map(|(effective, state)| (&effective.name, &state.bindings)).collect();
+    let state = |effective: &EffectivePolicy| {
         let family = |policy: &Breaker| {
             breakers.get(&policy.key, |earlier| {
                 earlier
@@ -98,12 +101,16 @@ fn node_states(service: &Service, earlier: Option<&Target>, process: &Process) -
             })
         };
         NodeState {
-            breakers: node.breakers.iter().map(family).collect(),
-            rates: if process.limits_calls { rates.limiters(node, process.clock.now()) } else { Vec::new() },
-            bindings: bindings.get(&node.name).map_or_else(Arc::default, |&bindings| bindings.clone()),
+            breakers: effective.breakers.iter().map(family).collect(),
+            rates: if process.limits_calls {
+                rates.limiters(effective, process.clock.now())
+            } else {
+                Vec::new()
+            },
+            bindings: bindings.get(&effective.name).map_or_else(Arc::default, |&bindings| bindings.clone()),
         }
     };
-    service.nodes.iter().map(state).collect()
+    service.effective_policies.iter().map(state).collect()
 }
 
 impl Callee {
@@ -125,8 +132,10 @@ impl Callee {
                 .iter()
                 .map(|member| known.get(&member.hash).map_or_else(Arc::default, |&peer| peer.clone()))
                 .collect(),
-            nodes: same_policy
-                .map_or_else(|| node_states(service, earlier, process), |target| target.state.nodes.clone()),
+            effective_policies: same_policy.map_or_else(
+                || node_states(service, earlier, process),
+                |target| target.state.effective_policies.clone(),
+            ),
             traffic: before.map_or_else(
                 || Traffic::new(&process.name, "client", &service.name, process.clock),
                 |before| before.traffic.clone(),
@@ -135,14 +144,14 @@ impl Callee {
                 || before.is_some_and(|before| before.has_had_instances),
             trouble: before.map_or_else(Arc::default, |before| before.trouble.clone()),
             budget: before.map_or_else(new_budget, |before| before.budget.clone()),
-            steering: service.nodes.iter().map(|_| Steering::default()).collect(),
+            steering: service.effective_policies.iter().map(|_| Steering::default()).collect(),
             by_hash: OnceLock::new(),
         }
     }
 
     /// They start anywhere, so that frequent changes of the pool favour no instance.
-    pub(super) fn cursors(&self, node: &Node, pool: &Pool) -> &[AtomicUsize] {
-        self.steering[node.index].cursors.get_or_init(|| {
+    pub(super) fn cursors(&self, effective: &EffectivePolicy, pool: &Pool) -> &[AtomicUsize] {
+        self.steering[effective.index].cursors.get_or_init(|| {
             (0..pool.buckets.len() * CURSORS).map(|_| usize::from(fastrand::u16(..)).into()).collect()
         })
     }
@@ -161,19 +170,19 @@ impl Callee {
     #[inline]
     pub(super) fn outage(
         &self,
-        node: &Node,
+        effective: &EffectivePolicy,
         pool: &Pool,
         instances: Option<u32>,
         now: Nanos,
     ) -> Option<Arc<KnownOutage>> {
         let trouble = Some(self.trouble.count()).filter(|&count| count > 0)?;
-        let slot = &self.steering[node.index].outage;
+        let slot = &self.steering[effective.index].outage;
         if let Some(known) = slot.load().as_ref().filter(|known| {
             known.trouble == trouble && now < known.until && known.with_breakers == instances.is_some()
         }) {
             return known.outage.is_some().then(|| known.clone());
         }
-        let families = node.breakers.iter().zip(&self.nodes[node.index].breakers);
+        let families = effective.breakers.iter().zip(&self.effective_policies[effective.index].breakers);
         let steers = |(policy, family): &(&Breaker, &Arc<Family>)| {
             policy.level == Level::Instance
                 && instances.is_some_and(|all| !family.is_over(outlier_cap(policy, all)))

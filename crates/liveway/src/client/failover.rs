@@ -109,10 +109,10 @@ impl Job<'_> {
             let (view, target, context) = (self.view.clone(), self.target.clone(), self.context.clone());
             self.relay = Some(Arc::new(Shared { view, target, context, attempt: Default::default() }));
         }
-        if !self.node.breakers.is_empty() {
+        if !self.effective.breakers.is_empty() {
             self.upload = Upload::of(request.body_mut(), self.view.process.clock);
         }
-        if self.steps.contains(Step::FAILOVER) && self.node.cluster.mode == Mode::Failover {
+        if self.steps.contains(Step::FAILOVER) && self.effective.cluster.mode == Mode::Failover {
             self.target.state.budget.deposit();
             // Whatever its method, as a server may refuse a stream after its body has been read.
             self.recording = Some(Recording::of(request.body_mut(), self.view.process.body_limit));
@@ -173,7 +173,7 @@ impl Job<'_> {
             retries.free += 1;
             return Some(0);
         }
-        let cluster = &self.node.cluster;
+        let cluster = &self.effective.cluster;
         let wait = asked
             .unwrap_or_else(|| (nanos(cluster.interval) as f64 * (0.75 + fastrand::f64() / 2.0)) as Nanos);
         let in_time =
@@ -189,7 +189,7 @@ impl Job<'_> {
     #[expect(clippy::boxed_local, reason = "unboxing it here keeps it out of the caller's future")]
     pub(super) fn finish(&mut self, ended: Box<Ended>) -> Result<Response<Body>, CallError> {
         let (failsafe, grpc) =
-            (self.steps.contains(Step::FAILOVER) && self.node.cluster.mode == Mode::Failsafe, self.grpc);
+            (self.steps.contains(Step::FAILOVER) && self.effective.cluster.mode == Mode::Failsafe, self.grpc);
         let refuse = |refusal: Refusal, code: Option<u16>| match code {
             _ if failsafe => (reply::empty_success(refusal, grpc), Local::Degraded),
             Some(code) => (reply::refuse_with(refusal, grpc, code), Local::Refused(Some(code))),

@@ -12,7 +12,7 @@ use liveway_policy::property::BodyPath;
 use liveway_policy::request::{self as seen, Connection, field, header_text, is_grpc};
 use liveway_policy::route::Scope;
 use liveway_policy::route::edge::Origin;
-use liveway_policy::service::{Mode, Node};
+use liveway_policy::service::{EffectivePolicy, Mode};
 use tracing::Span;
 use tracing::field::Empty;
 
@@ -31,7 +31,7 @@ use crate::{Body, Context, Reason, deadline};
 pub(crate) struct Job<'a> {
     pub(super) view: &'a Arc<View>,
     pub(super) target: &'a Arc<Target>,
-    pub(super) node: &'a Node,
+    pub(super) effective: &'a EffectivePolicy,
     pub(super) context: Context,
     pub(super) scope: Scope<'a>,
     pub(super) connection: &'a Connection,
@@ -92,8 +92,9 @@ impl<'a> Job<'a> {
         }
         let governed =
             service.govern(service.group(&group), &seen::Request::of(request, Connection::UNKNOWN), grpc);
-        let (node, now, governs_time) = (governed.node, clock.now(), steps.contains(Step::FAILOVER));
-        let (cluster, verb) = (&node.cluster, request.method());
+        let (effective, now, governs_time) =
+            (governed.effective, clock.now(), steps.contains(Step::FAILOVER));
+        let (cluster, verb) = (&effective.cluster, request.method());
         let is_named = || cluster.methods.names(governed.method) || cluster.methods.names(verb.as_str());
         let retryable = governs_time
             && cluster.mode == Mode::Failover
@@ -108,7 +109,7 @@ impl<'a> Job<'a> {
         Self {
             view,
             target,
-            node,
+            effective,
             scope: Scope::of(&view.snapshot.policy, &view.snapshot.here, &context.carried().keys),
             context,
             connection: Connection::UNKNOWN,
@@ -184,7 +185,7 @@ impl<'a> Job<'a> {
         if self.outermost {
             self.timer = Some(self.target.state.traffic.start(self.now));
             if tracing::span_enabled!(tracing::Level::INFO) {
-                let (service, policy) = (self.target.service.name.as_str(), self.node.name.as_str());
+                let (service, policy) = (self.target.service.name.as_str(), self.effective.name.as_str());
                 self.span = tracing::info_span!(
                     "liveway.call",
                     service,

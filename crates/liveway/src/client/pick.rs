@@ -6,7 +6,7 @@ use fastrand::Rng;
 use http::Request;
 use liveway_policy::draw::stable_hash;
 use liveway_policy::pool::{Pass, Usable};
-use liveway_policy::route::{Call, Narrowing};
+use liveway_policy::route::{Narrowing, RouteQuery};
 use liveway_policy::service::{Balancer, Sticky};
 use liveway_policy::space::Standing;
 
@@ -32,14 +32,14 @@ struct Choice {
 
 impl Job<'_> {
     #[inline]
-    pub(crate) fn decision<'c>(&'c self, request: &'c Request<Body>) -> Call<'c> {
+    pub(crate) fn decision<'c>(&'c self, request: &'c Request<Body>) -> RouteQuery<'c> {
         let [units, destinations, lanes] =
             [Step::UNIT, Step::ROUTE, Step::LANE].map(|step| self.seen.contains(step));
-        Call {
+        RouteQuery {
             policy: &self.view.snapshot.policy,
             here: &self.view.snapshot.here,
             service: &self.target.service,
-            node: self.node,
+            effective: self.effective,
             request: self.shown(request),
             keys: self.keys(),
             scope: self.scope,
@@ -53,7 +53,8 @@ impl Job<'_> {
     /// Gives the attempt its instance and its limit. Layers that neither route nor balance leave the
     /// URL of a service with no instances as it is.
     pub(super) fn pick(&mut self, request: &Request<Body>) -> Result<(), Box<Ended>> {
-        let own_limit = self.node.cluster.attempt_timeout.filter(|_| self.steps.contains(Step::FAILOVER));
+        let own_limit =
+            self.effective.cluster.attempt_timeout.filter(|_| self.steps.contains(Step::FAILOVER));
         self.limit = own_limit.map_or(NEVER, |timeout| self.now + nanos(timeout)).min(self.deadline);
         let Some(attempt) = &mut self.attempt else { return Ok(()) };
         (attempt.sent_at, self.member) = (self.now, attempt.member);
@@ -67,7 +68,7 @@ impl Job<'_> {
         for _ in 0..PICKS {
             let choice = self.choose(request, &skipped).map_err(Ended::refused)?;
             let again = skipped.contains(&choice.member);
-            let insist = again || self.node.balance.sticky == Some(Sticky::Fixed);
+            let insist = again || self.effective.balance.sticky == Some(Sticky::Fixed);
             if self.attempt.as_mut().is_some_and(|attempt| {
                 attempt.take(choice.member, choice.instances, insist, self.now).is_ok()
             }) {
@@ -84,7 +85,7 @@ impl Job<'_> {
     fn choose(&self, request: &Request<Body>, skipped: &[usize]) -> Result<Choice, Refusal> {
         let (pool, callee, call) = (&self.target.pool, &self.target.state, self.decision(request));
         let sticky = self
-            .node
+            .effective
             .balance
             .sticky
             .filter(|_| self.seen.contains(Step::BALANCE))
@@ -96,9 +97,9 @@ impl Job<'_> {
                 tried.iter().filter(|member| !skipped.contains(member)).chain(skipped).copied().collect();
             tried = &with_skipped;
         }
-        let instances = (self.seen.contains(Step::BREAKER) && self.node.has_instance_breakers)
+        let instances = (self.seen.contains(Step::BREAKER) && self.effective.has_instance_breakers)
             .then(|| pool.size(call.group(pool)) as u32);
-        let known = callee.outage(self.node, pool, instances, self.now);
+        let known = callee.outage(self.effective, pool, instances, self.now);
         let usable = Usable {
             pool,
             outage: known.as_ref().and_then(|known| known.outage.as_ref()),
@@ -116,12 +117,13 @@ impl Job<'_> {
             (Some(outer), _) => Some(outer),
             (None, Some((mode, key))) => self.stick(&candidates, mode, key),
             (None, None)
-                if self.node.balance.balancer == Balancer::Random || !self.seen.contains(Step::BALANCE) =>
+                if self.effective.balance.balancer == Balancer::Random
+                    || !self.seen.contains(Step::BALANCE) =>
             {
                 candidates.by_weight(&mut random)
             }
             (None, None) => {
-                candidates.choose(&self.node.balance, callee.cursors(self.node, pool), &mut random)
+                candidates.choose(&self.effective.balance, callee.cursors(self.effective, pool), &mut random)
             }
         };
         Ok(Choice { member: member.ok_or(Reason::NoInstance)?, instances, fell_back: routed.fell_back })
@@ -148,7 +150,7 @@ impl Job<'_> {
     /// Under FIXED, losing its instance fails one call, so that the caller knows; the next binds anew.
     fn stick(&self, candidates: &Candidates<'_>, mode: Sticky, key: u64) -> Option<usize> {
         let (pool, callee) = (&self.target.pool, &self.target.state);
-        let bindings = &callee.nodes[self.node.index].bindings;
+        let bindings = &callee.effective_policies[self.effective.index].bindings;
         let bound = bindings.get(key);
         let member =
             match bound.and_then(|hash| callee.member(pool, hash)).filter(|&member| candidates.holds(member))

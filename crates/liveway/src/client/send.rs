@@ -33,12 +33,12 @@ impl Job<'_> {
             self.attempt = relay.attempt.lock().0.take();
         }
         let shown = self.shown(request);
-        let attempt = self.attempt.get_or_insert_with(|| Attempt::new(self.target, self.node));
+        let attempt = self.attempt.get_or_insert_with(|| Attempt::new(self.target, self.effective));
         if !self.steps.contains(Step::BREAKER) {
             return Ok(());
         }
         attempt
-            .pass_breakers(self.node, &shown, self.now)
+            .pass_breakers(self.effective, &shown, self.now)
             .map_err(|open| self.degrade(open, request.uri().path()))
     }
 
@@ -60,7 +60,9 @@ impl Job<'_> {
 
     #[inline]
     pub(super) fn is_limited(&self) -> bool {
-        self.view.process.limits_calls && self.steps.contains(Step::RATE) && !self.node.rate_limits.is_empty()
+        self.view.process.limits_calls
+            && self.steps.contains(Step::RATE)
+            && !self.effective.rate_limits.is_empty()
     }
 
     /// Waits for the rate limits, then for the inner service.
@@ -71,8 +73,10 @@ impl Job<'_> {
     ) -> Result<(), Box<Ended>> {
         let (clock, mut wait) = (self.view.process.clock, std::time::Duration::ZERO);
         if self.is_limited() {
-            let (limits, limiters) =
-                (&self.node.rate_limits, &self.target.state.nodes[self.node.index].rates);
+            let (limits, limiters) = (
+                &self.effective.rate_limits,
+                &self.target.state.effective_policies[self.effective.index].rates,
+            );
             wait = rate_limit::admit(
                 &rate_limit::matching(
                     limits,
@@ -102,7 +106,7 @@ impl Job<'_> {
 
     pub(super) async fn inject_faults(&mut self, request: &mut Request<Body>) -> Result<(), Box<Ended>> {
         let clock = self.view.process.clock;
-        for fault in &self.node.faults {
+        for fault in &self.effective.faults {
             if !fault.when.matches(&self.shown(request), self.keys()) || fastrand::f64() >= fault.chance {
                 continue;
             } else if let Some(delay) = fault.delay {

@@ -81,7 +81,7 @@ impl Job<'_> {
             return self.finish(ended);
         }
         // The user decides the route, so it is found before the body is recorded or sent.
-        if let Some(expression) = self.node.live.expression.as_ref().filter(|_| self.outermost)
+        if let Some(expression) = self.effective.live.expression.as_ref().filter(|_| self.outermost)
             && let Err(ended) = Box::pin(self.find_user(expression, request)).await
         {
             return self.finish(ended);
@@ -115,7 +115,7 @@ impl Job<'_> {
         // The instance is picked after those waits, on fresh knowledge.
         self.pick(request)?;
         // A delay counts as the instance's, so that it can trip timeouts and breakers.
-        if self.steps.contains(Step::FAULT) && !self.node.faults.is_empty() {
+        if self.steps.contains(Step::FAULT) && !self.effective.faults.is_empty() {
             Box::pin(self.inject_faults(request)).await?;
         }
         let mut response = {

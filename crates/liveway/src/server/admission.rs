@@ -10,7 +10,7 @@ use liveway_policy::keys::{Keys, Wire};
 use liveway_policy::path::has_dot_segment;
 use liveway_policy::request::{Connection, Request, is_grpc, remove_where};
 use liveway_policy::route::{edge, guard};
-use liveway_policy::service::{Governed, Node};
+use liveway_policy::service::{EffectivePolicy, Governed};
 use smallvec::SmallVec;
 
 use super::{Step, connection, seen};
@@ -140,8 +140,8 @@ impl Admission {
             return Err(Reason::BadPath.into());
         }
         let governed = provided.service.govern(group, &request, self.grpc);
-        let (node, limits) = (governed.node, &provided.limits[governed.node.index]);
-        if self.context.is_empty() && (self.steps.contains(Step::GUARD) || node.has_inbound_conditions) {
+        let (effective, limits) = (governed.effective, &provided.limits[governed.effective.index]);
+        if self.context.is_empty() && (self.steps.contains(Step::GUARD) || effective.has_inbound_conditions) {
             self.context = match head.extensions().get::<Context>() {
                 Some(given) if given.carried().entered => given.clone(),
                 given => Context::of(self.read(head, given.map(Context::carried), view)?),
@@ -149,12 +149,12 @@ impl Admission {
         }
         // Permissions come first, so that a caller who is not allowed uses up no limit.
         if self.take(Step::PERMISSION) {
-            node.permit(&request, &self.context.carried().keys)?;
+            effective.permit(&request, &self.context.carried().keys)?;
         }
-        if let Some(wait) = self.limit_concurrency(node, limits, &request)? {
+        if let Some(wait) = self.limit_concurrency(effective, limits, &request)? {
             return Ok(Some(wait));
         }
-        if let Some(wait) = self.limit_rate(node, limits, &request, view)? {
+        if let Some(wait) = self.limit_rate(effective, limits, &request, view)? {
             return Ok(Some(wait));
         }
         // The guard comes after every wait, so that a write starts as soon as it is admitted.
@@ -280,14 +280,14 @@ impl Admission {
     #[inline]
     fn limit_concurrency(
         &mut self,
-        node: &Node,
+        effective: &EffectivePolicy,
         limits: &Limits,
         request: &Request<'_>,
     ) -> Result<Option<Wait>, Refusal> {
         if !self.steps.contains(Step::CONCURRENCY) {
             return Ok(None);
         }
-        for (limit, gate) in node.concurrency_limits.iter().zip(&limits.gates).skip(self.gates) {
+        for (limit, gate) in effective.concurrency_limits.iter().zip(&limits.gates).skip(self.gates) {
             self.gates += 1;
             if !limit.when.matches(request, &self.context.carried().keys) {
                 continue;
@@ -309,7 +309,7 @@ impl Admission {
     #[inline]
     fn limit_rate(
         &mut self,
-        node: &Node,
+        effective: &EffectivePolicy,
         limits: &Limits,
         request: &Request<'_>,
         view: &View,
@@ -320,7 +320,8 @@ impl Admission {
         let (clock, carried) = (view.process.clock, self.context.carried());
         let now = self.now.unwrap_or_else(|| clock.now());
         let left = carried.deadline.map_or(NEVER, |deadline| clock.at(deadline).saturating_sub(now));
-        let matching = rate_limit::matching(&node.rate_limits, &limits.rates, request, &carried.keys, left);
+        let matching =
+            rate_limit::matching(&effective.rate_limits, &limits.rates, request, &carried.keys, left);
         #[cfg(feature = "redis")]
         if matching.iter().any(|(limiter, _)| limiter.is_shared()) {
             let owned = matching.into_iter().map(|(limiter, max_wait)| (limiter.clone(), max_wait));
@@ -365,7 +366,13 @@ impl Admission {
                 return Err(Reason::Fenced.into());
             }
         }
-        guard(&view.snapshot.policy, &view.snapshot.here, governed.node, &self.context.carried().keys, write)
+        guard(
+            &view.snapshot.policy,
+            &view.snapshot.here,
+            governed.effective,
+            &self.context.carried().keys,
+            write,
+        )
     }
 }
 

@@ -100,9 +100,9 @@ fn service(target: &Target) -> Json {
     let instances = target.pool.members.iter().zip(&target.state.peers).take(LISTED).map(|(member, peer)| {
         let mut breakers = target
             .state
-            .nodes
+            .effective_policies
             .iter()
-            .flat_map(|node| &node.breakers)
+            .flat_map(|effective| &effective.breakers)
             .filter_map(|family| peer.known_breaker(family));
         let health = match target.pool.buckets[member.bucket].healthy {
             false => "unhealthy",

@@ -128,23 +128,26 @@ pub(crate) fn distinct_limits(
 
 /// For each breaker policy of a service, how many of its breakers are in each state.
 pub(crate) fn breaker_phases(target: &Target) -> impl Iterator<Item = (&str, [(&'static str, u64); 3])> {
-    let nodes = target.service.nodes.iter().zip(target.state.nodes.iter());
-    nodes.flat_map(|(node, state)| node.breakers.iter().zip(&state.breakers)).map(|(policy, family)| {
-        let phases = match family.level {
-            _ if policy.force_open => vec!["open"],
-            Level::Service => vec![family.shared.phase()],
-            Level::Api => family.api_phases(),
-            Level::Instance => target
-                .state
-                .peers
-                .iter()
-                .filter_map(|peer| Some(peer.known_breaker(family)?.phase()))
-                .collect(),
-        };
-        (
-            &*family.key,
-            ["closed", "open", "half_open"]
-                .map(|phase| (phase, phases.iter().filter(|own| **own == phase).count() as u64)),
-        )
-    })
+    let effective_policies =
+        target.service.effective_policies.iter().zip(target.state.effective_policies.iter());
+    effective_policies.flat_map(|(effective, state)| effective.breakers.iter().zip(&state.breakers)).map(
+        |(policy, family)| {
+            let phases = match family.level {
+                _ if policy.force_open => vec!["open"],
+                Level::Service => vec![family.shared.phase()],
+                Level::Api => family.api_phases(),
+                Level::Instance => target
+                    .state
+                    .peers
+                    .iter()
+                    .filter_map(|peer| Some(peer.known_breaker(family)?.phase()))
+                    .collect(),
+            };
+            (
+                &*family.key,
+                ["closed", "open", "half_open"]
+                    .map(|phase| (phase, phases.iter().filter(|own| **own == phase).count() as u64)),
+            )
+        },
+    )
 }

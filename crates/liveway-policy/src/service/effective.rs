@@ -20,7 +20,7 @@ use crate::{Reason, Refusal, Text};
 pub(super) type Chain = Vec<(Arc<str>, Arc<ServicePolicy>)>;
 
 #[derive(Debug, Default)]
-pub struct Node {
+pub struct EffectivePolicy {
     /// Its position among the service's nodes.
     pub index: usize,
     /// Its group, path and method. State that belongs to the node is kept under this name.
@@ -128,7 +128,7 @@ pub(super) fn settings(policy: &Json) -> Vec<(String, Json)> {
     leaves.collect()
 }
 
-impl Node {
+impl EffectivePolicy {
     pub(super) fn compile(
         chain: &Chain,
         scope: &Scope<'_>,
@@ -229,7 +229,7 @@ impl Node {
     }
 
     /// Each setting in force: its dotted name, its value and the level that it came from.
-    pub fn effective(&self) -> Vec<(String, Json, Arc<str>)> {
+    pub fn settings(&self) -> Vec<(String, Json, Arc<str>)> {
         let levels: Vec<_> =
             self.chain.iter().map(|(level, policy)| (level, settings(&modernise(policy).json()))).collect();
         let with_level = |(name, value): (String, Json)| {
