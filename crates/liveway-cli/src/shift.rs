@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use liveway::Error;
-use liveway::operate::{Evacuation, Shelf};
+use liveway::operate::{Evacuation, PolicyStore};
 use liveway_policy::shift::Shift;
 
 use crate::{Result, etcd, print, seconds};
@@ -53,9 +53,9 @@ fn percent(text: &str) -> Result<f64, &'static str> {
 pub(crate) async fn run(arguments: Arguments) -> Result {
     let Arguments { from, to, percent, dry_run, force, longest_write, .. } = arguments;
     let shelf = match arguments.policy {
-        Some(path) => Shelf::Folder(path),
+        Some(path) => PolicyStore::Folder(path),
         #[cfg(feature = "etcd")]
-        None => Shelf::Etcd(Box::new(arguments.etcd.open().await?)),
+        None => PolicyStore::Etcd(Box::new(arguments.etcd.open().await?)),
         #[cfg(not(feature = "etcd"))]
         None => return Err(etcd::NOT_BUILT.into()),
     };

@@ -21,8 +21,10 @@
 use tower::Layer;
 
 use crate::client::Step as Client;
+use crate::client::{ClientLayer, ClientService};
+use crate::governance::Governance;
 use crate::server::Step as Server;
-use crate::{ClientLayer, ClientService, Governance, ServerLayer, ServerService};
+use crate::server::{ServerLayer, ServerService};
 
 macro_rules! layers {
     ($stack:ident, $service:ident, $around:literal; $($(#[$doc:meta])* $name:ident = $steps:expr;)*) => {$(

@@ -43,27 +43,18 @@
 //! Use the same versions: with another, a program may compile and not see the peer's address, the baggage or
 //! the metrics. A later version of one of them will get a feature of its own.
 
-mod balance;
-mod body;
-mod breaker;
-mod builder;
 mod client;
 mod clock;
-mod concurrency;
 mod context;
-mod deadline;
-mod descriptors;
 mod error;
 mod governance;
-mod process;
-mod rate_limit;
-mod reply;
+mod protocol;
+mod runtime;
 mod server;
+mod state;
 mod status;
-mod store;
 mod telemetry;
 mod transport;
-mod view;
 
 #[cfg(feature = "gateway")]
 pub mod gateway;
@@ -79,14 +70,16 @@ pub use liveway_policy::{
     Severity,
 };
 
-pub use self::balance::StickyKey;
-pub use self::body::Body;
-pub use self::builder::Builder;
 #[cfg(feature = "reqwest")]
 pub use self::client::reqwest::ReqwestMiddleware;
 pub use self::client::{Client, ClientFuture, ClientLayer, ClientService};
 pub use self::context::{Context, Scoped};
-pub use self::error::{CallError, CallErrorKind, Error};
-pub use self::governance::Governance;
+pub use self::error::Error;
+pub use self::governance::{Builder, Governance};
+pub use self::protocol::body::Body;
+pub use self::protocol::error::{CallError, CallErrorKind};
 pub use self::server::{ServerFuture, ServerLayer, ServerService};
+pub use self::state::balance::StickyKey;
 pub use self::status::StatusPage;
+
+type BoxFuture<T> = std::pin::Pin<Box<dyn Future<Output = T> + Send>>;

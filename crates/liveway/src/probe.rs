@@ -1,20 +1,20 @@
 //! One limiter and one breaker by themselves, for the benchmarks. Not part of the public API.
 
-use crate::Governance;
-use crate::breaker::{Ejection, Outcome};
+use crate::governance::Governance;
+use crate::state::breaker::{Ejection, Outcome};
 
 /// Decides by this service's first rate limit, reading the clock as a request does.
 pub fn limiter(governance: &Governance) -> Option<impl Fn() -> bool + Sync + use<>> {
-    let view = governance.0.store.view.load();
+    let view = governance.0.runtime.store.view.load();
     let (limiter, clock) =
-        (view.served.limits().find_map(|limits| limits.rates.first())?.clone(), view.process.clock);
+        (view.served.limits().find_map(|limits| limits.rates.first())?.clone(), view.settings.clock);
     Some(move || limiter.reserve(clock.now(), 0).is_ok())
 }
 
 /// Asks a service's first breaker and records a success. The time is given, as the client stack gives
 /// the time that it has read for the deadline and the metrics.
 pub fn breaker(governance: &Governance, service: &str) -> Option<impl Fn() -> bool + Sync + use<>> {
-    let view = governance.0.store.view.load();
+    let view = governance.0.runtime.store.view.load();
     let target = view.snapshot.target(service)?;
     let (settings, breaker) = (
         target.service.effective_policies.first()?.breakers.first()?.settings,

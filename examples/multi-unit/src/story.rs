@@ -10,7 +10,7 @@ use http::{Method, Request};
 use http_body_util::BodyExt;
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::TokioExecutor;
-use liveway::operate::{Evacuation, Shelf};
+use liveway::operate::{Evacuation, PolicyStore};
 use liveway_policy::shift::Shift;
 use tokio::time::sleep;
 
@@ -169,7 +169,7 @@ async fn evacuate(fleet: &Fleet) -> Result {
     };
     evacuation
         .run(
-            Shelf::Folder(fleet.policy.path().into()),
+            PolicyStore::Folder(fleet.policy.path().into()),
             &mut |step| println!("   shift: {step}"),
             while_writes_are_stopped,
         )

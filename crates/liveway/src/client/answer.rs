@@ -6,6 +6,7 @@ use http::{HeaderMap, Response};
 use http_body::Body as _;
 use liveway_policy::route::edge::Origin;
 use liveway_policy::service::{Answer, FailureTest};
+use liveway_policy::{Reason, Refusal};
 
 use super::Step;
 use super::attempt::Attempt;
@@ -13,12 +14,12 @@ use super::failover::{Ended, asked_wait};
 use super::job::Job;
 use super::relay::Local;
 use super::watched::{Limits, Watched};
-use crate::body::{Peeked, Upload};
 use crate::clock::{Alarm, NEVER, Nanos, SECOND, nanos, within};
-use crate::descriptors::Direction;
-use crate::reply::{REFUSAL, grpc_status};
-use crate::telemetry::Outcome;
-use crate::{Body, CallError, CallErrorKind, Reason, Refusal};
+use crate::protocol::body::{Body, Peeked, Upload};
+use crate::protocol::descriptors::Direction;
+use crate::protocol::error::{CallError, CallErrorKind};
+use crate::protocol::reply::{REFUSAL, grpc_status};
+use crate::runtime::counters::Outcome;
 
 /// How long a body may take to arrive when a policy reads a code from it.
 const READ_TIME: Nanos = SECOND;
@@ -82,7 +83,7 @@ impl Job<'_> {
             let slot = &mut *shared.attempt.lock();
             (self.attempt, self.member) = (slot.0.take(), slot.1);
         }
-        self.now = self.view.process.clock.now();
+        self.now = self.view.settings.clock.now();
     }
 
     /// Whether the instance's own timer, which is set to the attempt's limit, may have run out.
@@ -175,10 +176,10 @@ impl Job<'_> {
         response: &mut Response<Body>,
         reading: Reading,
     ) -> Result<(), Box<Ended>> {
-        let (process, mut peeked) = (&self.view.process, Peeked::new(std::mem::take(response.body_mut())));
+        let (settings, mut peeked) = (&self.view.settings, Peeked::new(std::mem::take(response.body_mut())));
         let until =
             self.limit.min(self.now + if reading == Reading::ForItsContent { READ_TIME } else { HOLD_TIME });
-        within(until, process.clock, peeked.fill(process.body_limit)).await;
+        within(until, settings.clock, peeked.fill(settings.body_limit)).await;
         if let Some(error) = peeked.take_error() {
             let is_ours = error.kind() == CallErrorKind::Request;
             return Err(self.fail(if is_ours {
@@ -189,13 +190,13 @@ impl Job<'_> {
         }
         let json = (reading == Reading::ForItsContent && peeked.is_whole()).then(|| peeked.data()).and_then(
             |data| match &self.rpc {
-                Some(method) => process.descriptors.decode(method.path(), Direction::Reply, &data),
+                Some(method) => settings.descriptors.decode(method.path(), Direction::Reply, &data),
                 None => serde_json::from_slice(&data).ok(),
             },
         );
         let trailers =
             (self.grpc && peeked.is_whole()).then(|| peeked.trailers().cloned().unwrap_or_default());
-        (*response.body_mut(), self.now) = (peeked.into_body(), process.clock.now());
+        (*response.body_mut(), self.now) = (peeked.into_body(), settings.clock.now());
         if self.is_at_limit() && trailers.as_ref().is_some_and(says_too_late) {
             return Err(self.expire(false));
         }
@@ -258,7 +259,7 @@ impl Job<'_> {
                 .body_idle_timeout
                 .filter(|_| self.steps.contains(Step::FAILOVER))
                 .map_or(NEVER, nanos);
-            let limits = Limits::new(self.view.process.clock, self.deadline, self.own_deadline, idle);
+            let limits = Limits::new(self.view.settings.clock, self.deadline, self.own_deadline, idle);
             let (inner, attempt, timer) =
                 (std::mem::take(response.body_mut()), self.attempt.take(), self.timer.take());
             let proof = attempt.as_ref().and_then(|attempt| match self.ok {

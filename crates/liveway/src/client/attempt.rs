@@ -7,12 +7,12 @@ use liveway_policy::request::Request;
 use liveway_policy::service::{self, Answer, Balancer, EffectivePolicy, Level};
 use smallvec::SmallVec;
 
-use super::callee::outlier_cap;
-use crate::balance::Peer;
-use crate::breaker::{Breaker, Denial, Ejection, Outcome, Ticket};
 use crate::clock::{Nanos, nanos};
-use crate::view::Target;
-use crate::{CallError, CallErrorKind};
+use crate::protocol::error::{CallError, CallErrorKind};
+use crate::runtime::callee::outlier_cap;
+use crate::runtime::view::Target;
+use crate::state::balance::InstanceState;
+use crate::state::breaker::{Breaker, Denial, Ejection, Outcome, Ticket};
 
 /// Dropping it frees its probes and its place in flight, and teaches nothing.
 pub(super) struct Attempt {
@@ -49,8 +49,8 @@ impl Attempt {
         }
     }
 
-    fn peer(&self) -> Option<&Peer> {
-        self.member.map(|member| &*self.target.state.peers[member])
+    fn peer(&self) -> Option<&InstanceState> {
+        self.member.map(|member| &*self.target.state.instances[member])
     }
 
     /// The policies of the breakers that wait for its outcome.
@@ -98,7 +98,7 @@ impl Attempt {
     ) -> Result<(), Denial> {
         let (callee, policies) =
             (&self.target.state, &self.target.service.effective_policies[self.effective].breakers);
-        let peer = &callee.peers[member];
+        let peer = &callee.instances[member];
         self.instances = instances.unwrap_or(0);
         for (index, (policy, family)) in
             policies.iter().zip(&callee.effective_policies[self.effective].breakers).enumerate()
@@ -106,7 +106,7 @@ impl Attempt {
             if policy.level != Level::Instance || instances.is_none() {
                 continue;
             }
-            let breaker = peer.breaker(family, &callee.trouble);
+            let breaker = peer.breaker(family, &callee.health_version);
             match breaker.admit(&policy.settings, now, || if insist { 0.0 } else { fastrand::f64() }) {
                 Ok(ticket) => self.held.push(Held { breaker, ticket, policy: index }),
                 Err(_) if family.is_over(outlier_cap(policy, self.instances)) => {}
@@ -116,7 +116,7 @@ impl Attempt {
                 }
             }
         }
-        peer.picked(now, &callee.trouble);
+        peer.picked(now, &callee.health_version);
         self.member = Some(member);
         Ok(())
     }
@@ -139,11 +139,11 @@ impl Attempt {
     #[inline]
     pub(super) fn heard(&mut self, now: Nanos, grpc: bool) {
         self.took = Some(now.saturating_sub(self.sent_at));
-        self.peer().into_iter().for_each(|peer| peer.answered(grpc, &self.target.state.trouble));
+        self.peer().into_iter().for_each(|peer| peer.answered(grpc, &self.target.state.health_version));
     }
 
     pub(super) fn is_to_plain_http(&self) -> bool {
-        self.peer().is_some_and(Peer::speaks_only_plain_http)
+        self.peer().is_some_and(InstanceState::speaks_only_plain_http)
     }
 
     #[inline]
@@ -183,7 +183,7 @@ impl Attempt {
 
     pub(super) fn failed(&mut self, error: &CallError, now: Nanos) {
         if let (CallErrorKind::Connect, Some(peer)) = (error.kind(), self.peer()) {
-            peer.refused_connection(now, &self.target.state.trouble);
+            peer.refused_connection(now, &self.target.state.health_version);
         }
         // A stream that a closing connection did not take says nothing about the instance.
         if !matches!(error.kind(), CallErrorKind::Request | CallErrorKind::Unsent) {

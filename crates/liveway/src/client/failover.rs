@@ -7,16 +7,18 @@ use std::time::SystemTime;
 use http::header::RETRY_AFTER;
 use http::{HeaderMap, Request, Response};
 use liveway_policy::service::Mode;
+use liveway_policy::{Reason, Refusal};
 
 use super::Step;
 use super::answer::HOLD_TIME;
 use super::job::Job;
 use super::relay::{Local, Shared};
-use crate::body::{Peeked, Recording, Upload};
 use crate::clock::{NEVER, Nanos, SECOND, nanos, within};
 use crate::error::explained;
-use crate::telemetry::Outcome;
-use crate::{Body, CallError, CallErrorKind, Reason, Refusal, reply};
+use crate::protocol::body::{Body, Peeked, Recording, Upload};
+use crate::protocol::error::{CallError, CallErrorKind};
+use crate::protocol::reply;
+use crate::runtime::counters::Outcome;
 
 /// The most retries of a request that was never sent, besides those that the policy gives.
 const FREE_RETRIES: u32 = 64;
@@ -110,12 +112,12 @@ impl Job<'_> {
             self.relay = Some(Arc::new(Shared { view, target, context, attempt: Default::default() }));
         }
         if !self.effective.breakers.is_empty() {
-            self.upload = Upload::of(request.body_mut(), self.view.process.clock);
+            self.upload = Upload::of(request.body_mut(), self.view.settings.clock);
         }
         if self.steps.contains(Step::FAILOVER) && self.effective.cluster.mode == Mode::Failover {
             self.target.state.budget.deposit();
             // Whatever its method, as a server may refuse a stream after its body has been read.
-            self.recording = Some(Recording::of(request.body_mut(), self.view.process.body_limit));
+            self.recording = Some(Recording::of(request.body_mut(), self.view.settings.body_limit));
         }
     }
 
@@ -125,8 +127,8 @@ impl Job<'_> {
         ended: Box<Ended>,
         request: &mut Request<Body>,
     ) -> Result<(), Box<Ended>> {
-        let (process, mut retries) = (&self.view.process, self.retries.take().unwrap_or_default());
-        self.now = process.clock.now();
+        let (settings, mut retries) = (&self.view.settings, self.retries.take().unwrap_or_default());
+        self.now = settings.clock.now();
         let (wait, is_fresh) = (self.wait_after(&ended, &mut retries), matches!(*ended, Ended::Listed(..)));
         let mut best = better(ended, retries.best.take());
         let retries = self.retries.insert(retries);
@@ -134,15 +136,15 @@ impl Job<'_> {
         // Reading a failed response's body, if it is at hand, frees its connection for the retry.
         if let (Ended::Listed(response, ..), true) = (&mut *best, is_fresh) {
             let mut peeked = Peeked::new(std::mem::take(response.body_mut()));
-            within(self.deadline.min(self.now + HOLD_TIME), process.clock, peeked.fill(process.body_limit))
+            within(self.deadline.min(self.now + HOLD_TIME), settings.clock, peeked.fill(settings.body_limit))
                 .await;
             *response.body_mut() = peeked.into_body();
         }
         (self.attempt, self.member, self.attempt_span) = (None, None, tracing::Span::none());
         if wait > 0 {
-            tokio::time::sleep_until(process.clock.instant(self.now + wait)).await;
+            tokio::time::sleep_until(settings.clock.instant(self.now + wait)).await;
         }
-        self.now = process.clock.now();
+        self.now = settings.clock.now();
         let Some(body) = self.recording.as_ref().and_then(Recording::play) else { return Err(best) };
         (*request.body_mut(), retries.best) = (body, Some(best));
         self.target.state.traffic.retries.fetch_add(1, Relaxed);

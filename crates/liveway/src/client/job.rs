@@ -6,13 +6,13 @@ use http::Request;
 use http::header::CONTENT_TYPE;
 use http::uri::PathAndQuery;
 use http_body::Body as _;
-use liveway_policy::Text;
 use liveway_policy::keys::{self, Forms, Keys};
 use liveway_policy::property::BodyPath;
 use liveway_policy::request::{self as seen, Connection, field, header_text, is_grpc};
 use liveway_policy::route::Scope;
 use liveway_policy::route::edge::Origin;
 use liveway_policy::service::{EffectivePolicy, Mode};
+use liveway_policy::{Reason, Text};
 use tracing::Span;
 use tracing::field::Empty;
 
@@ -20,12 +20,13 @@ use super::Step;
 use super::attempt::Attempt;
 use super::failover::{Ended, Retries};
 use super::relay::{Relay, Shared};
-use crate::body::{Peeked, Recording, Upload};
 use crate::clock::{Alarm, NEVER, Nanos, nanos, within};
-use crate::descriptors::{Direction, PREFIX, framed_length};
-use crate::telemetry::Timer;
-use crate::view::{Target, View};
-use crate::{Body, Context, Reason, deadline};
+use crate::context::Context;
+use crate::protocol::body::{Body, Peeked, Recording, Upload};
+use crate::protocol::deadline;
+use crate::protocol::descriptors::{Direction, PREFIX, framed_length};
+use crate::runtime::counters::Timer;
+use crate::runtime::view::{Target, View};
 
 /// A call to a known service.
 pub(crate) struct Job<'a> {
@@ -82,7 +83,7 @@ impl<'a> Job<'a> {
         request: &Request<Body>,
         steps: Step,
     ) -> Self {
-        let (service, clock, headers) = (&target.service, view.process.clock, request.headers());
+        let (service, clock, headers) = (&target.service, view.settings.clock, request.headers());
         let (mut grpc, mut group, mut asked) = (false, Text::default(), None);
         if !headers.is_empty() {
             grpc = is_grpc(headers);
@@ -104,13 +105,13 @@ impl<'a> Job<'a> {
             timeout.filter(|_| governs_time).map_or(NEVER, |timeout| now + nanos(timeout))
         };
         let inherited =
-            context.carried().deadline.filter(|_| governs_time).map_or(NEVER, |deadline| clock.at(deadline));
+            context.data().deadline.filter(|_| governs_time).map_or(NEVER, |deadline| clock.at(deadline));
         let (policys, callers) = (after(cluster.timeout), inherited.min(after(asked)));
         Self {
             view,
             target,
             effective,
-            scope: Scope::of(&view.snapshot.policy, &view.snapshot.here, &context.carried().keys),
+            scope: Scope::of(&view.snapshot.policy, &view.snapshot.here, &context.data().keys),
             context,
             connection: Connection::UNKNOWN,
             origin: Origin::Service,
@@ -150,7 +151,7 @@ impl<'a> Job<'a> {
     }
 
     fn set_context(&mut self, context: Context) {
-        self.scope = Scope::of(&self.view.snapshot.policy, &self.view.snapshot.here, &context.carried().keys);
+        self.scope = Scope::of(&self.view.snapshot.policy, &self.view.snapshot.here, &context.data().keys);
         self.context = context;
     }
 
@@ -163,7 +164,7 @@ impl<'a> Job<'a> {
     /// For a gateway that hands the call to another: the future's output, unless the deadline passes.
     #[cfg(feature = "gateway")]
     pub(crate) async fn in_time<T>(&mut self, future: impl Future<Output = T>) -> Result<T, Reason> {
-        within(self.deadline, self.view.process.clock, future).await.ok_or(Reason::DeadlineExceeded)
+        within(self.deadline, self.view.settings.clock, future).await.ok_or(Reason::DeadlineExceeded)
     }
 
     /// The request as conditions see it.
@@ -172,12 +173,15 @@ impl<'a> Job<'a> {
     where
         'a: 'r,
     {
-        seen::Request { caller: Some(&self.view.process.name), ..seen::Request::of(request, self.connection) }
+        seen::Request {
+            caller: Some(&self.view.settings.name),
+            ..seen::Request::of(request, self.connection)
+        }
     }
 
     #[inline]
     pub(super) fn keys(&self) -> &Keys {
-        &self.context.carried().keys
+        &self.context.data().keys
     }
 
     /// Starts to count the call. Routing keys and baggage that are on the request win over the context's.
@@ -197,7 +201,7 @@ impl<'a> Job<'a> {
                 );
             }
         }
-        if self.grpc && self.view.process.descriptors.reads(request.uri().path(), Direction::Reply) {
+        if self.grpc && self.view.settings.descriptors.reads(request.uri().path(), Direction::Reply) {
             self.rpc = request.uri().path_and_query().cloned().map(Box::new);
         }
         if self.origin != Origin::Service || !request.headers().keys().any(keys::is_carrier) {
@@ -219,14 +223,14 @@ impl<'a> Job<'a> {
         expression: &BodyPath,
         request: &mut Request<Body>,
     ) -> Result<(), Box<Ended>> {
-        let (process, grpc) = (&self.view.process, self.grpc);
+        let (settings, grpc) = (&self.view.settings, self.grpc);
         let is_json = request
             .headers()
             .get(CONTENT_TYPE)
             .is_none_or(|kind| header_text(kind).to_ascii_lowercase().contains("json"));
         if request.body().is_end_stream()
             || !if grpc {
-                process.descriptors.reads(request.uri().path(), Direction::Request)
+                settings.descriptors.reads(request.uri().path(), Direction::Request)
             } else {
                 is_json
             }
@@ -236,31 +240,31 @@ impl<'a> Job<'a> {
         let mut peeked = Peeked::new(std::mem::take(request.body_mut()));
         let read = async {
             if !grpc {
-                peeked.fill(process.body_limit).await;
+                peeked.fill(settings.body_limit).await;
                 return peeked.data().len();
             }
             peeked.fill(PREFIX - 1).await;
             let length = framed_length(&peeked.data()).unwrap_or(PREFIX);
-            peeked.fill(if length <= process.body_limit { length - 1 } else { 0 }).await;
+            peeked.fill(if length <= settings.body_limit { length - 1 } else { 0 }).await;
             length
         };
-        if within(self.deadline, process.clock, read)
+        if within(self.deadline, settings.clock, read)
             .await
             .ok_or_else(|| Ended::refused(Reason::DeadlineExceeded))?
-            > process.body_limit
+            > settings.body_limit
         {
             return Err(Ended::refused(Reason::BodyTooLarge));
         }
         let data = peeked.data();
         if let Some(json) = if grpc {
-            process.descriptors.decode(request.uri().path(), Direction::Request, &data)
+            settings.descriptors.decode(request.uri().path(), Direction::Request, &data)
         } else {
             serde_json::from_slice(&data).ok()
         } {
             self.context =
                 std::mem::take(&mut self.context).with_user(expression.find(&json).unwrap_or_default());
         }
-        (*request.body_mut(), self.now) = (peeked.into_body(), process.clock.now());
+        (*request.body_mut(), self.now) = (peeked.into_body(), settings.clock.now());
         Ok(())
     }
 }

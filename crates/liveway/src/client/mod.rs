@@ -8,7 +8,6 @@
 
 mod answer;
 mod attempt;
-mod callee;
 mod failover;
 mod job;
 mod pick;
@@ -26,12 +25,13 @@ use std::task::{self, Poll};
 use http::{Request, Response};
 use tower::{BoxError, Layer, Service};
 
-pub(crate) use self::callee::Callee;
 #[cfg(feature = "gateway")]
 pub(crate) use self::job::Job;
-use crate::process::BoxFuture;
+use crate::governance::Governance;
+use crate::protocol::body::Body;
+use crate::protocol::error::CallError;
 use crate::transport::Transport;
-use crate::{Body, CallError, Governance, context};
+use crate::{BoxFuture, context};
 
 bitflags::bitflags! {
     /// The steps that a layer takes.
@@ -152,8 +152,8 @@ where
 
     #[inline]
     fn call(&mut self, request: Request<B>) -> ClientFuture {
-        let view = self.layer.governance.0.store.view.load_full();
-        let context = context::for_call(request.extensions().get().cloned(), view.process.bridged);
+        let view = self.layer.governance.0.runtime.store.view.load_full();
+        let context = context::for_call(request.extensions().get().cloned(), view.settings.bridged);
         ClientFuture(Box::pin(stack::call(
             view,
             self.layer.steps,

@@ -9,13 +9,14 @@ use liveway_policy::pool::{Pass, Usable};
 use liveway_policy::route::{Narrowing, RouteQuery};
 use liveway_policy::service::{Balancer, Sticky};
 use liveway_policy::space::Standing;
+use liveway_policy::{Reason, Refusal};
 
 use super::Step;
 use super::failover::Ended;
 use super::job::Job;
-use crate::balance::Candidates;
 use crate::clock::{NEVER, nanos};
-use crate::{Body, Reason, Refusal, StickyKey};
+use crate::protocol::body::Body;
+use crate::state::balance::{Candidates, StickyKey};
 
 /// How often an instance's breaker may turn an attempt away before it is refused.
 const PICKS: usize = 16;
@@ -109,7 +110,7 @@ impl Job<'_> {
         // A sticky user must draw the same cell and destination each time, or its instance would be out of reach.
         let mut random = sticky.map_or_else(Rng::new, |(_, key)| Rng::with_seed(key));
         let routed = call.route(usable, &mut random)?;
-        let candidates = Candidates { routed: &routed, peers: &callee.peers, now: self.now };
+        let candidates = Candidates { routed: &routed, instances: &callee.instances, now: self.now };
         let member = match (
             self.member.filter(|&outer| !self.steps.contains(Step::BALANCE) && candidates.holds(outer)),
             sticky,
@@ -134,7 +135,7 @@ impl Job<'_> {
         let keys = self.keys();
         let user = || {
             if keys.user.is_empty() {
-                self.view.process.sticky_key
+                self.view.settings.sticky_key
             } else {
                 stable_hash(keys.user.as_bytes())
             }

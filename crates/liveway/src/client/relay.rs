@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 
 use super::Step;
 use super::attempt::Attempt;
-use crate::Context;
-use crate::view::{Target, View};
+use crate::context::Context;
+use crate::runtime::view::{Target, View};
 
 /// In the extensions of a request that a layer passes inwards.
 #[derive(Clone)]

@@ -12,8 +12,10 @@ use reqwest_middleware::{Error, Middleware, Next};
 use tower::BoxError;
 
 use super::{Inner, Step, stack};
-use crate::body::Polled;
-use crate::{Body, CallError, Governance, context};
+use crate::context;
+use crate::governance::Governance;
+use crate::protocol::body::{Body, Polled};
+use crate::protocol::error::CallError;
 
 /// The whole client stack, for `reqwest-middleware`.
 ///
@@ -47,14 +49,14 @@ impl Middleware for ReqwestMiddleware {
         extensions: &mut Extensions,
         next: Next<'_>,
     ) -> Result<reqwest::Response, Error> {
-        let (url, view) = (request.url().clone(), self.0.0.store.view.load_full());
+        let (url, view) = (request.url().clone(), self.0.0.runtime.store.view.load_full());
         let body = request.body_mut().take().map(|body| {
             body.as_bytes().map(Bytes::copy_from_slice).map_or_else(|| Body::new(body), Body::from)
         });
         let rest = Rest { next, extensions, timeout: request.timeout().copied() };
         let mut request = Request::try_from(request)?.map(|_| body.unwrap_or_default());
         request.extensions_mut().extend(rest.extensions.clone());
-        let context = context::for_call(request.extensions().get().cloned(), view.process.bridged);
+        let context = context::for_call(request.extensions().get().cloned(), view.settings.bridged);
         let (mut head, body) =
             stack::call(view, Step::ALL, context, rest, request).await.map_err(unwrapped)?.into_parts();
         let url = head.extensions.remove::<reqwest::Url>().unwrap_or(url);

@@ -6,10 +6,10 @@ use std::mem::take;
 
 use http::uri::{Parts, PathAndQuery, Scheme};
 use http::{Request, Uri, Version};
-use liveway_policy::Instance;
 use liveway_policy::keys::Writer;
 use liveway_policy::route::outgoing;
 use liveway_policy::service::Breaker;
+use liveway_policy::{Instance, Reason, Refusal};
 
 use super::attempt::Attempt;
 use super::failover::Ended;
@@ -17,7 +17,9 @@ use super::job::Job;
 use super::relay::Relay;
 use super::{Inner, Step};
 use crate::clock::{NEVER, within};
-use crate::{Body, Reason, Refusal, deadline, rate_limit, reply};
+use crate::protocol::body::Body;
+use crate::protocol::{deadline, reply};
+use crate::runtime::rate_limits;
 
 thread_local! {
     static WRITER: RefCell<Writer> = RefCell::default();
@@ -48,7 +50,7 @@ impl Job<'_> {
             false => Some(reply::degraded(degrade, None)),
             true => Some(reply::degraded(
                 degrade,
-                Some(&self.view.process.descriptors.encode_reply(path, &degrade.body)?),
+                Some(&self.view.settings.descriptors.encode_reply(path, &degrade.body)?),
             )),
         });
         let refusal = || {
@@ -60,7 +62,7 @@ impl Job<'_> {
 
     #[inline]
     pub(super) fn is_limited(&self) -> bool {
-        self.view.process.limits_calls
+        self.view.settings.limits_calls
             && self.steps.contains(Step::RATE)
             && !self.effective.rate_limits.is_empty()
     }
@@ -71,14 +73,14 @@ impl Job<'_> {
         inner: &mut S,
         request: &mut Request<Body>,
     ) -> Result<(), Box<Ended>> {
-        let (clock, mut wait) = (self.view.process.clock, std::time::Duration::ZERO);
+        let (clock, mut wait) = (self.view.settings.clock, std::time::Duration::ZERO);
         if self.is_limited() {
             let (limits, limiters) = (
                 &self.effective.rate_limits,
                 &self.target.state.effective_policies[self.effective.index].rates,
             );
-            wait = rate_limit::admit(
-                &rate_limit::matching(
+            wait = rate_limits::admit(
+                &rate_limits::matching(
                     limits,
                     limiters,
                     &self.shown(request),
@@ -105,7 +107,7 @@ impl Job<'_> {
     }
 
     pub(super) async fn inject_faults(&mut self, request: &mut Request<Body>) -> Result<(), Box<Ended>> {
-        let clock = self.view.process.clock;
+        let clock = self.view.settings.clock;
         for fault in &self.effective.faults {
             if !fault.when.matches(&self.shown(request), self.keys()) || fastrand::f64() >= fault.chance {
                 continue;
@@ -159,7 +161,7 @@ impl Job<'_> {
                 writer.write(
                     &outgoing(&snapshot.policy, &snapshot.here, self.keys(), self.scope),
                     sent.headers_mut(),
-                    self.view.process.forms,
+                    self.view.settings.forms,
                 )?;
             }
             if self.limit != NEVER {

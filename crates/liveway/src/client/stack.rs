@@ -15,9 +15,12 @@ use super::failover::Ended;
 use super::job::Job;
 use super::relay::Relay;
 use super::{Inner, Step};
+use crate::context;
+use crate::context::Context;
+use crate::protocol::body::Body;
+use crate::protocol::error::CallError;
+use crate::runtime::view::View;
 use crate::transport::CONNECTING;
-use crate::view::View;
-use crate::{Body, CallError, Context, context};
 
 #[inline]
 #[expect(clippy::manual_async_fn, reason = "an async fn would keep a second copy of the request")]
@@ -39,7 +42,7 @@ pub(super) fn call<S: Inner>(
         };
         // Behind a `Buffer`, `call` runs in the worker's task and the future in the caller's.
         let context =
-            if context.is_empty() { context::for_call(None, view.process.bridged) } else { context };
+            if context.is_empty() { context::for_call(None, view.settings.bridged) } else { context };
         let mut job = Job::new(view, target, context, &request, steps);
         if let Some(relay) = &relay {
             job.join(relay);
@@ -133,7 +136,7 @@ impl Job<'_> {
                     Poll::Ready(Err(error)) => Poll::Ready(Err(self.fail(CallError::of(error)))),
                     Poll::Pending => self
                         .alarm
-                        .poll(self.limit, self.view.process.clock, cx)
+                        .poll(self.limit, self.view.settings.clock, cx)
                         .map(|()| Err(self.expire(connecting))),
                 }
             })

@@ -6,15 +6,16 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 use http::HeaderMap;
 use http_body::Frame;
+use liveway_policy::Reason;
 use liveway_policy::service::Answer;
 
 use super::answer::{TIMER_SLACK, implied_code, says_too_late};
 use super::attempt::Attempt;
-use crate::body::{Polled, pass_hints};
 use crate::clock::{Alarm, Clock, NEVER, Nanos};
-use crate::reply::{grpc_fields, grpc_status};
-use crate::telemetry::{Outcome, Timer};
-use crate::{Body, CallError, CallErrorKind, Reason};
+use crate::protocol::body::{Body, Polled, pass_hints};
+use crate::protocol::error::{CallError, CallErrorKind};
+use crate::protocol::reply::{grpc_fields, grpc_status};
+use crate::runtime::counters::{Outcome, Timer};
 
 pub(super) struct Watched {
     pub(super) inner: Body,

@@ -39,7 +39,7 @@ fn is_applications(shown: Option<&Shown>, key: &Key, value: &StringValue) -> boo
 }
 
 fn show(context: &Context, outer: &Otel) -> Otel {
-    let (carried, mut baggage) = (context.carried(), Baggage::new());
+    let (carried, mut baggage) = (context.data(), Baggage::new());
     Wire::of(&carried.keys).for_each(|key, value| {
         match liveway_policy::keys::fixed_name(key) {
             Some(name) => baggage.insert(name, value.to_owned()),
@@ -80,7 +80,7 @@ pub(super) fn absorb(context: Context) -> Context {
         }
         // Without the mark, the baggage was read around the server layer, and its routing keys are
         // the client's own.
-        let believed = shown.is_some() || !context.carried().entered;
+        let believed = shown.is_some() || !context.data().entered;
 
         context.edit(|carried| {
             let (keys, mut changed) = (&mut carried.keys, Vec::from_iter(baggage));

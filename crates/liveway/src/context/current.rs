@@ -72,7 +72,7 @@ impl Attached {
             return work();
         }
         #[cfg(feature = "opentelemetry")]
-        let _bridged = (!self.context.carried().unbridged).then(|| self.bridge.attach(&self.context));
+        let _bridged = (!self.context.data().unbridged).then(|| self.bridge.attach(&self.context));
         let mut swapped = Swapped(&mut self.context);
         swapped.swap();
         work()

@@ -16,7 +16,7 @@ use tokio::time::Instant;
 
 pub use self::current::Scoped;
 pub(crate) use self::current::{Attached, for_call};
-use crate::view::View;
+use crate::runtime::view::View;
 
 /// The user, lane, baggage and deadline of a request.
 ///
@@ -37,10 +37,10 @@ use crate::view::View;
 ///
 /// A call takes the context in its own request's extensions, if there is one, before the current one.
 #[derive(Clone, Default)]
-pub struct Context(Option<Arc<Carried>>);
+pub struct Context(Option<Arc<ContextData>>);
 
 #[derive(Clone, Default)]
-pub(crate) struct Carried {
+pub(crate) struct ContextData {
     pub(crate) keys: Keys,
     pub(crate) deadline: Option<Instant>,
     /// Whether a server layer made it from a request, rather than the application from nothing.
@@ -55,7 +55,7 @@ macro_rules! keys {
     ($($(#[$get:meta])* $field:ident, $(#[$set:meta])* $setter:ident;)*) => {$(
         $(#[$get])*
         pub fn $field(&self) -> Option<&str> {
-            Some(self.carried().keys.$field.as_str()).filter(|value| !value.is_empty())
+            Some(self.data().keys.$field.as_str()).filter(|value| !value.is_empty())
         }
 
         $(#[$set])*
@@ -107,12 +107,12 @@ impl Context {
 
     /// The name that the calling service gave, `x-service-consumer`.
     pub fn consumer(&self) -> Option<&str> {
-        self.carried().keys.get("x-service-consumer")
+        self.data().keys.get("x-service-consumer")
     }
 
     /// A baggage member or routing key, decoded.
     pub fn baggage(&self, key: &str) -> Option<Cow<'_, str>> {
-        let keys = &self.carried().keys;
+        let keys = &self.data().keys;
         keys.get(key)
             .map(Cow::from)
             .or_else(|| Some(baggage::members(&keys.foreign).find(|member| member.key == key)?.decoded()))
@@ -135,7 +135,7 @@ impl Context {
 
     /// How long until the caller gives up.
     pub fn time_left(&self) -> Option<Duration> {
-        self.carried().deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()))
+        self.data().deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()))
     }
 
     /// Gives calls at most this long from now. An earlier deadline stays.
@@ -153,13 +153,13 @@ impl Context {
     }
 
     #[inline]
-    pub(crate) fn of(carried: Carried) -> Self {
+    pub(crate) fn of(carried: ContextData) -> Self {
         Self(Some(Arc::new(carried)))
     }
 
     #[inline]
-    pub(crate) fn carried(&self) -> &Carried {
-        static NOTHING: LazyLock<Carried> = LazyLock::new(Carried::default);
+    pub(crate) fn data(&self) -> &ContextData {
+        static NOTHING: LazyLock<ContextData> = LazyLock::new(ContextData::default);
         self.0.as_deref().unwrap_or_else(|| &NOTHING)
     }
 
@@ -167,7 +167,7 @@ impl Context {
         self.0.is_none()
     }
 
-    pub(crate) fn edit(mut self, edit: impl FnOnce(&mut Carried)) -> Self {
+    pub(crate) fn edit(mut self, edit: impl FnOnce(&mut ContextData)) -> Self {
         edit(Arc::make_mut(self.0.get_or_insert_default()));
         self
     }

@@ -13,9 +13,10 @@ use subtle::ConstantTimeEq;
 use tower::{BoxError, Service};
 
 use super::routes;
-use crate::process::BoxFuture;
-use crate::status::page;
-use crate::{Body, Governance, StatusPage};
+use crate::BoxFuture;
+use crate::governance::Governance;
+use crate::protocol::body::Body;
+use crate::status::{StatusPage, page};
 
 /// The [status page](StatusPage), `/metrics`, `/healthz`, `/readyz` and BFE's routes API.
 ///

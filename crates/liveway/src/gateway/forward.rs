@@ -5,14 +5,15 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use http::Request;
+use liveway_policy::Refusal;
 use liveway_policy::request::Request as Seen;
 use liveway_policy::route::edge;
 use liveway_policy::space::Entry;
 use tower::{Layer, Service};
 
+use crate::governance::Governance;
+use crate::runtime::view::View;
 use crate::server::{connection, seen};
-use crate::view::View;
-use crate::{Governance, Refusal};
 
 /// In a request's extensions, the service that a [`Proxy`](super::Proxy) is to call.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -108,8 +109,8 @@ impl<S: Service<Request<B>>, B> Service<Request<B>> for ForwardService<S> {
     }
 
     fn call(&mut self, mut request: Request<B>) -> S::Future {
-        let view = self.layer.governance.0.store.view.load();
-        let connection = connection(&request, &view.process);
+        let view = self.layer.governance.0.runtime.store.view.load();
+        let connection = connection(&request, &view.settings);
         let seen = seen(&request, &connection);
         if let Ok(name) = self.layer.cluster(&view, &seen, view.snapshot.policy.spaces.entry(&seen).as_ref())
         {

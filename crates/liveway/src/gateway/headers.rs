@@ -8,11 +8,9 @@ use http::header::{
 };
 use http::uri::Authority;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, Version};
-use liveway_policy::Text;
 use liveway_policy::request::{Connection, field, is_grpc, remove_where, split_port};
+use liveway_policy::{Reason, Refusal, Text};
 use smallvec::SmallVec;
-
-use crate::{Reason, Refusal};
 
 static FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 static PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");

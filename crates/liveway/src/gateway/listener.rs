@@ -28,8 +28,10 @@ use tokio_rustls::rustls::{RootCertStore, ServerConfig};
 use tower::{BoxError, Service, ServiceExt};
 
 use super::idle::Idle;
+use crate::error::Error;
+use crate::protocol::body::Body;
+use crate::protocol::reply;
 use crate::transport::tls::{certificates, provider};
-use crate::{Body, Error, reply};
 
 /// Further connections wait in the kernel's queue.
 const CONNECTIONS: usize = 65_536;

@@ -36,8 +36,9 @@ pub use self::admin::Admin;
 pub use self::forward::{Cluster, ForwardLayer, ForwardService};
 pub use self::listener::Listener;
 pub use self::proxy::Proxy;
-use crate::server::Step;
-use crate::{Body, Governance, ServerFuture, ServerLayer, ServerService};
+use crate::governance::Governance;
+use crate::protocol::body::Body;
+use crate::server::{ServerFuture, ServerLayer, ServerService, Step};
 
 /// The whole gateway: the [edge](ServerLayer::edge) server stack around a [`Proxy`].
 #[derive(Clone, Debug)]

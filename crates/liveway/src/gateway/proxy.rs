@@ -9,22 +9,26 @@ use http::uri::Scheme;
 use http::{Request, Response, StatusCode, Uri, Version};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
-use liveway_policy::keys;
 use liveway_policy::request::{Connection, is_grpc, split_port};
 use liveway_policy::route::edge::Origin;
 use liveway_policy::space::Subdomain;
+use liveway_policy::{Reason, Refusal, keys};
 use tower::{BoxError, Service};
 
 use super::trailers::Screened;
 use super::{Cluster, ForwardLayer, headers};
-use crate::body::Foreign;
-use crate::client::{Callee, Job, Step};
+use crate::BoxFuture;
+use crate::client::{Job, Step};
+use crate::context::Context;
 use crate::error::explained;
-use crate::process::BoxFuture;
+use crate::governance::Governance;
+use crate::protocol::body::{Body, Foreign};
+use crate::protocol::error::{CallError, CallErrorKind};
+use crate::protocol::reply;
+use crate::runtime::callee::Callee;
+use crate::runtime::view::{Target, View};
 use crate::server::{OwnRefusal, connection, seen};
 use crate::transport::Transport;
-use crate::view::{Target, View};
-use crate::{Body, CallError, CallErrorKind, Context, Governance, Reason, Refusal, reply};
 
 /// How often gateways may pass a request to one another.
 const MOST_HOPS: u32 = 2;
@@ -64,15 +68,18 @@ impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request
             (self.0.clone(), request.map(|inner| Body::new(Screened { inner: Foreign { inner } })));
         Box::pin(async move {
             let context = request.extensions_mut().remove::<Context>().unwrap_or_default();
-            let view =
-                context.carried().view.clone().unwrap_or_else(|| tables.governance.0.store.view.load_full());
+            let view = context
+                .data()
+                .view
+                .clone()
+                .unwrap_or_else(|| tables.governance.0.runtime.store.view.load_full());
             let grpc = is_grpc(request.headers());
             let upgrade = headers::wants_websocket(&request)
                 .then(|| request.extensions_mut().remove::<OnUpgrade>())
                 .flatten();
             let forwarded = forward(&tables, &view, context, &mut request, upgrade.is_some()).await;
             Ok(forwarded.and_then(|response| relay(response, upgrade)).unwrap_or_else(|refusal| {
-                view.process.counters.served.refused(refusal.reason());
+                view.settings.counters.served.refused(refusal.reason());
                 let mut response = reply::refuse(refusal, grpc);
                 response.extensions_mut().insert(OwnRefusal);
                 response
@@ -89,7 +96,7 @@ async fn forward(
     websocket: bool,
 ) -> Result<Response<Body>, Refusal> {
     headers::check(request)?;
-    let (snapshot, connection) = (&view.snapshot, connection(request, &view.process));
+    let (snapshot, connection) = (&view.snapshot, connection(request, &view.settings));
     let (entry, known, unknown, target_uri);
     {
         let seen = seen(request, &connection);
@@ -103,7 +110,7 @@ async fn forward(
         // A service that only another unit has can still be reached through that unit's gateway.
         let corrects = entry.is_some_and(|entry| !entry.domain.subdomains.is_empty());
         unknown = (known.is_none() && corrects).then(|| {
-            Arc::new(Target::bare(&cluster, |service, pool| Callee::new(service, pool, None, &view.process)))
+            Arc::new(Target::bare(&cluster, |service, pool| Callee::new(service, pool, None, &view.settings)))
         });
         target_uri = (!std::ptr::eq(seen.uri, request.uri())).then(|| seen.uri.clone());
     }

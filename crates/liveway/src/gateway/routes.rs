@@ -4,13 +4,15 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use http::{Method, Response, StatusCode};
+use liveway_policy::Document;
 use liveway_policy::forward::Product;
 use liveway_policy::load::load;
 use serde_json::{Value as Json, json};
 
-use crate::body::Peeked;
+use crate::error::Error;
+use crate::governance::Governance;
+use crate::protocol::body::{Body, Peeked};
 use crate::status::page;
-use crate::{Body, Document, Error, Governance};
 
 const BODY_BYTES: usize = 8 << 20;
 const BODY_TIME: Duration = Duration::from_secs(30);
@@ -41,7 +43,7 @@ pub(super) async fn answer(
     method: &Method,
     body: Body,
 ) -> Response<Body> {
-    let view = governance.0.store.view.load_full();
+    let view = governance.0.runtime.store.view.load_full();
     let tables = match (view.snapshot.policy.forwarding.product(Some(name)), method) {
         (Ok(Some(product)), &Method::GET) => Ok(product.body()),
         (Ok(Some(product)), &Method::PATCH) => patch(governance, product, body).await,
@@ -71,7 +73,7 @@ async fn patch(governance: &Governance, product: &Product, body: Body) -> Result
     let new = compiled
         .map_err(|error| (BROKEN, error.to_string()))?
         .map_err(|faults| (ILLEGAL, faults.to_string()))?;
-    let store = &governance.0.store;
+    let store = &governance.0.runtime.store;
     for cluster in new.clusters() {
         match store.view.load().snapshot.target(cluster) {
             None => return Err((ILLEGAL, format!("Cluster {} Not Exist", cluster.value))),
@@ -81,7 +83,7 @@ async fn patch(governance: &Governance, product: &Product, body: Body) -> Result
             Some(_) => {}
         }
     }
-    let keeper = product.file().and_then(|file| store.keeper_of(file));
+    let keeper = product.file().and_then(|file| governance.0.writable.get(store.source_of(file)?));
     let keeper = keeper
         .ok_or((BROKEN, "these tables come from neither a file nor etcd, and cannot be stored".to_owned()))?;
     let tables = new.body();

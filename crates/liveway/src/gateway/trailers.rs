@@ -10,8 +10,8 @@ use pin_project_lite::pin_project;
 use tower::BoxError;
 
 use super::headers::is_forwarding;
-use crate::CallError;
-use crate::body::{Foreign, Polled, pass_hints};
+use crate::protocol::body::{Foreign, Polled, pass_hints};
+use crate::protocol::error::CallError;
 
 pin_project! {
     pub(super) struct Screened<B> {

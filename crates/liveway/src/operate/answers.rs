@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Evacuation, Member, Registry};
-use crate::Error;
+use crate::error::Error;
 
 /// How long writes that are known to run are waited for, however short the wait for an answer is.
 const FORCED_WRITES: Duration = Duration::from_secs(60);

@@ -3,11 +3,12 @@
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use liveway_policy::Document;
 use liveway_policy::document::read_path;
 
 use super::Journal;
+use crate::error::Error;
 use crate::source::files::{lock, replace, replace_changed};
-use crate::{Document, Error};
 
 /// Hidden, so that it is not read as policy.
 fn journal_path(policy: &Path) -> PathBuf {

@@ -9,15 +9,17 @@ use liveway_policy::shift::{Holding, Shift};
 use liveway_policy::space::Access;
 use serde::{Deserialize, Serialize};
 
-pub use self::shift::{Evacuation, Shelf};
+pub use self::shift::{Evacuation, PolicyStore};
 #[cfg(feature = "etcd")]
 pub use crate::source::etcd::registry::{Member, Published, Registry};
 
-use crate::{Document, Error};
+use liveway_policy::Document;
+
+use crate::error::Error;
 
 /// The policy that is in force.
 pub fn policy(governance: &crate::Governance) -> std::sync::Arc<liveway_policy::load::Policy> {
-    governance.0.store.view.load().snapshot.policy.clone()
+    governance.0.runtime.store.view.load().snapshot.policy.clone()
 }
 
 /// What is remembered of a shift from when writes are stopped until it has ended.

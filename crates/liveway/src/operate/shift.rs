@@ -6,16 +6,17 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use liveway_policy::Document;
 use liveway_policy::diff::Diff;
 use liveway_policy::load::load;
 use liveway_policy::shift::Shift;
 use liveway_policy::space::Access;
 
 use super::{Journal, folder};
-use crate::{Document, Error};
+use crate::error::Error;
 
 /// Where the policy is stored.
-pub enum Shelf {
+pub enum PolicyStore {
     /// A policy folder or file.
     Folder(PathBuf),
     /// etcd, and the policy as it was last read there.
@@ -37,7 +38,7 @@ pub struct Evacuation {
     pub longest_write: Duration,
 }
 
-impl Shelf {
+impl PolicyStore {
     async fn read(&mut self) -> Result<(Vec<Document>, Option<Journal>), Error> {
         match self {
             Self::Folder(path) => folder::read(path),
@@ -73,7 +74,7 @@ impl Evacuation {
     /// write in the old unit and the move.
     pub async fn run(
         &self,
-        mut shelf: Shelf,
+        mut shelf: PolicyStore,
         say: &mut (dyn FnMut(&str) + Send),
         confirm: impl Future<Output = Result<(), Error>>,
     ) -> Result<(), Error> {
@@ -144,7 +145,7 @@ impl Evacuation {
         }
         let advice = "The move may have been stored all the same. Go on only if the shift has not ended: see `liveway fleet`";
         shelf.write(&stored, &finish(&stored)?, None).await.map_err(|error| match error {
-            Error::Source(cause) if !matches!(shelf, Shelf::Folder(_)) => {
+            Error::Source(cause) if !matches!(shelf, PolicyStore::Folder(_)) => {
                 Error::of_source(format!("{cause}. {advice}"))
             }
             other => other,
@@ -153,9 +154,9 @@ impl Evacuation {
         Ok(())
     }
 
-    async fn wait(&self, shelf: &mut Shelf, say: &mut (dyn FnMut(&str) + Send)) -> Result<(), Error> {
+    async fn wait(&self, shelf: &mut PolicyStore, say: &mut (dyn FnMut(&str) + Send)) -> Result<(), Error> {
         match shelf {
-            Shelf::Folder(_) => {
+            PolicyStore::Folder(_) => {
                 let pause = Duration::from_secs(2) + self.longest_write;
                 say(&format!(
                     "cannot wait for acknowledgements with a policy folder: pausing for {pause:?} instead"
@@ -164,7 +165,7 @@ impl Evacuation {
                 Ok(())
             }
             #[cfg(feature = "etcd")]
-            Shelf::Etcd(etcd) => self.wait_for_fleet(&mut etcd.0, etcd.1.head.version, say).await,
+            PolicyStore::Etcd(etcd) => self.wait_for_fleet(&mut etcd.0, etcd.1.head.version, say).await,
         }
     }
 }

@@ -11,17 +11,20 @@ use liveway_policy::path::has_dot_segment;
 use liveway_policy::request::{Connection, Request, is_grpc, remove_where};
 use liveway_policy::route::{edge, guard};
 use liveway_policy::service::{EffectivePolicy, Governed};
+use liveway_policy::{Reason, Refusal};
 use smallvec::SmallVec;
 
 use super::{Step, connection, seen};
+use crate::BoxFuture;
 use crate::clock::{NEVER, Nanos};
-use crate::concurrency::Permit;
-use crate::context::Carried;
-use crate::process::BoxFuture;
-use crate::store::Store;
-use crate::telemetry::{Outcome, Timer};
-use crate::view::{Limits, View, Write};
-use crate::{Body, Context, Reason, Refusal, deadline, rate_limit, reply};
+use crate::context::{Context, ContextData};
+use crate::protocol::body::Body;
+use crate::protocol::{deadline, reply};
+use crate::runtime::counters::{Outcome, Timer};
+use crate::runtime::rate_limits;
+use crate::runtime::store::Store;
+use crate::runtime::view::{Limits, RunningWrite, View};
+use crate::state::concurrency::Permit;
 
 /// How long a variable function may take.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -38,7 +41,7 @@ pub(super) enum Waited {
 #[derive(Default)]
 pub(super) struct Hold {
     permits: SmallVec<[Permit; 2]>,
-    write: Option<Write>,
+    write: Option<RunningWrite>,
     pub(super) timer: Option<Timer>,
 }
 
@@ -73,9 +76,9 @@ impl Hold {
 impl Admission {
     #[inline]
     pub(super) fn new<B>(steps: Step, head: &http::Request<B>, view: &View) -> Self {
-        let (process, mut hold) = (&view.process, Hold::default());
-        let now = steps.contains(Step::CONTEXT).then(|| process.clock.now());
-        hold.timer = now.map(|now| process.counters.served.start(now));
+        let (settings, mut hold) = (&view.settings, Hold::default());
+        let now = steps.contains(Step::CONTEXT).then(|| settings.clock.now());
+        hold.timer = now.map(|now| settings.counters.served.start(now));
         Self {
             steps,
             grpc: !head.headers().is_empty() && is_grpc(head.headers()),
@@ -99,7 +102,7 @@ impl Admission {
 
     pub(super) fn refuse<B>(self, refusal: Refusal, head: &http::Request<B>, view: &View) -> Response<Body> {
         tracing::debug!(reason = refusal.reason().as_str(), "a request is refused");
-        view.process.counters.served.refused(refusal.reason());
+        view.settings.counters.served.refused(refusal.reason());
         self.hold.timer.into_iter().for_each(|timer| timer.stop(Outcome::Refused));
         reply::to_method(reply::refuse(refusal, self.grpc), reply::is_bodiless(head))
     }
@@ -120,7 +123,7 @@ impl Admission {
         view: &Arc<View>,
         store: &Store,
     ) -> Result<Option<Wait>, Refusal> {
-        let connection = connection(head, &view.process);
+        let connection = connection(head, &view.settings);
         if self.steps.intersects(Step::CONTEXT | Step::TAG) {
             if let Some(lookup) = self.enter(head, &connection, view)? {
                 return Ok(Some(lookup));
@@ -129,7 +132,7 @@ impl Admission {
         }
         let request = seen(head, &connection);
         if !self.steps.intersects(Step::ALL | Step::WRITES)
-            || view.process.exempt.iter().any(|path| path == request.uri.path())
+            || view.settings.exempt.iter().any(|path| path == request.uri.path())
         {
             return Ok(None);
         }
@@ -143,13 +146,13 @@ impl Admission {
         let (effective, limits) = (governed.effective, &provided.limits[governed.effective.index]);
         if self.context.is_empty() && (self.steps.contains(Step::GUARD) || effective.has_inbound_conditions) {
             self.context = match head.extensions().get::<Context>() {
-                Some(given) if given.carried().entered => given.clone(),
-                given => Context::of(self.read(head, given.map(Context::carried), view)?),
+                Some(given) if given.data().entered => given.clone(),
+                given => Context::of(self.read(head, given.map(Context::data), view)?),
             };
         }
         // Permissions come first, so that a caller who is not allowed uses up no limit.
         if self.take(Step::PERMISSION) {
-            effective.permit(&request, &self.context.carried().keys)?;
+            effective.permit(&request, &self.context.data().keys)?;
         }
         if let Some(wait) = self.limit_concurrency(effective, limits, &request)? {
             return Ok(Some(wait));
@@ -169,23 +172,23 @@ impl Admission {
     fn read<B>(
         &self,
         head: &http::Request<B>,
-        given: Option<&Carried>,
+        given: Option<&ContextData>,
         view: &View,
-    ) -> Result<Carried, Refusal> {
-        let mut carried = Carried::default();
-        carried.keys.read(head.headers(), view.process.forms)?;
+    ) -> Result<ContextData, Refusal> {
+        let mut carried = ContextData::default();
+        carried.keys.read(head.headers(), view.settings.forms)?;
         Ok(self.complete(carried, head, given, view))
     }
 
     #[inline]
     fn complete<B>(
         &self,
-        mut carried: Carried,
+        mut carried: ContextData,
         head: &http::Request<B>,
-        given: Option<&Carried>,
+        given: Option<&ContextData>,
         view: &View,
-    ) -> Carried {
-        let clock = view.process.clock;
+    ) -> ContextData {
+        let clock = view.settings.clock;
         carried.deadline = deadline::read(head.headers(), self.grpc)
             .map(|left| clock.instant(self.now.unwrap_or_else(|| clock.now())) + left);
         if let Some(given) = given {
@@ -194,7 +197,7 @@ impl Admission {
             carried.keys.inherit_foreign(&given.keys.foreign);
             carried.deadline = carried.deadline.into_iter().chain(given.deadline).min();
         }
-        (carried.entered, carried.unbridged) = (true, !view.process.bridged);
+        (carried.entered, carried.unbridged) = (true, !view.settings.bridged);
         carried
     }
 
@@ -210,13 +213,13 @@ impl Admission {
             self.steps.contains(Step::EDGE),
             head.extensions().get::<Context>().cloned().unwrap_or_default(),
         );
-        let given = Some(outer.carried()).filter(|given| !outer.is_empty() && !given.entered);
+        let given = Some(outer.data()).filter(|given| !outer.is_empty() && !given.entered);
         let mut carried = if edge {
             let keys = edge::distrust(head.headers_mut())?;
             remove_where(head.headers_mut(), |name| name == deadline::TIMEOUT);
-            self.complete(Carried { keys, ..Carried::default() }, head, given, view)
-        } else if outer.carried().entered {
-            outer.carried().clone()
+            self.complete(ContextData { keys, ..ContextData::default() }, head, given, view)
+        } else if outer.data().entered {
+            outer.data().clone()
         } else {
             self.read(head, given, view)?
         };
@@ -261,7 +264,7 @@ impl Admission {
         let entry = spaces.entry(&request);
         if let Some(entry) = &entry {
             let value = entry.source.and_then(|source| {
-                Some((source.read(&request)?, view.process.variable_functions.get(&source.function)))
+                Some((source.read(&request)?, view.settings.variable_functions.get(&source.function)))
             });
             match (self.user.take(), value) {
                 _ if !resolved.is_empty() => entry.apply(keys, resolved),
@@ -289,7 +292,7 @@ impl Admission {
         }
         for (limit, gate) in effective.concurrency_limits.iter().zip(&limits.gates).skip(self.gates) {
             self.gates += 1;
-            if !limit.when.matches(request, &self.context.carried().keys) {
+            if !limit.when.matches(request, &self.context.data().keys) {
                 continue;
             }
             match gate.try_enter() {
@@ -317,18 +320,18 @@ impl Admission {
         if !self.take(Step::RATE) || limits.rates.is_empty() {
             return Ok(None);
         }
-        let (clock, carried) = (view.process.clock, self.context.carried());
+        let (clock, carried) = (view.settings.clock, self.context.data());
         let now = self.now.unwrap_or_else(|| clock.now());
         let left = carried.deadline.map_or(NEVER, |deadline| clock.at(deadline).saturating_sub(now));
         let matching =
-            rate_limit::matching(&effective.rate_limits, &limits.rates, request, &carried.keys, left);
+            rate_limits::matching(&effective.rate_limits, &limits.rates, request, &carried.keys, left);
         #[cfg(feature = "redis")]
         if matching.iter().any(|(limiter, _)| limiter.is_shared()) {
             let owned = matching.into_iter().map(|(limiter, max_wait)| (limiter.clone(), max_wait));
-            let waiting = rate_limit::redis::wait(owned.collect(), view.process.clone());
+            let waiting = crate::runtime::redis::wait(owned.collect(), view.settings.clone());
             return Ok(Some(Box::pin(async { waiting.await.map(|()| Waited::Turn) })));
         }
-        let wait = rate_limit::admit(&matching, now, clock)?;
+        let wait = rate_limits::admit(&matching, now, clock)?;
         Ok((!wait.is_zero()).then(|| {
             let turn = tokio::time::sleep(wait);
             Box::pin(async {
@@ -348,9 +351,9 @@ impl Admission {
         view: &View,
         store: &Store,
     ) -> Result<(), Refusal> {
-        let (write, process) = (governed.write, &view.process);
+        let (write, settings) = (governed.write, &view.settings);
         if write {
-            self.hold.write = view.era.begin_write();
+            self.hold.write = view.write_epoch.begin_write();
             if self.hold.write.is_none() {
                 let current = store.view.load();
                 let service = &current.provided(request).service;
@@ -361,8 +364,8 @@ impl Admission {
                     store,
                 );
             }
-            let fenced_at = process.fenced_at.load(SeqCst);
-            if fenced_at != NEVER && process.clock.now() >= fenced_at {
+            let fenced_at = settings.fenced_at.load(SeqCst);
+            if fenced_at != NEVER && settings.clock.now() >= fenced_at {
                 return Err(Reason::Fenced.into());
             }
         }
@@ -370,7 +373,7 @@ impl Admission {
             &view.snapshot.policy,
             &view.snapshot.here,
             governed.effective,
-            &self.context.carried().keys,
+            &self.context.data().keys,
             write,
         )
     }

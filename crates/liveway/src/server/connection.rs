@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use http::Request;
 use liveway_policy::request::{Connection, Request as Seen, split_port};
 
-use crate::process::Process;
+use crate::runtime::settings::Settings;
 
 /// Entries of `X-Forwarded-For` that are looked at.
 const HOPS: usize = 32;
@@ -34,7 +34,7 @@ fn peer<B>(head: &Request<B>) -> Option<SocketAddr> {
 }
 
 #[inline]
-pub(crate) fn connection<B>(head: &Request<B>, process: &Process) -> Connection {
+pub(crate) fn connection<B>(head: &Request<B>, settings: &Settings) -> Connection {
     if head.extensions().is_empty() {
         return Connection::default();
     }
@@ -43,9 +43,9 @@ pub(crate) fn connection<B>(head: &Request<B>, process: &Process) -> Connection 
         peer: peer(head).map(|peer| peer.ip().to_canonical()),
         ..Connection::default()
     });
-    connection.trusted = connection.peer.is_some_and(|peer| process.trusts(peer));
+    connection.trusted = connection.peer.is_some_and(|peer| settings.trusts(peer));
     connection.client = if connection.trusted {
-        forwarded_for(head, process).unwrap_or(connection.peer)
+        forwarded_for(head, settings).unwrap_or(connection.peer)
     } else {
         connection.peer
     };
@@ -54,7 +54,7 @@ pub(crate) fn connection<B>(head: &Request<B>, process: &Process) -> Connection 
 
 /// The nearest address that is no trusted proxy: what stands before it, a client may have written.
 /// `None` if no header names one.
-fn forwarded_for<B>(head: &Request<B>, process: &Process) -> Option<Option<IpAddr>> {
+fn forwarded_for<B>(head: &Request<B>, settings: &Settings) -> Option<Option<IpAddr>> {
     let name =
         ["x-forwarded-for", "x-real-ip"].into_iter().find(|name| head.headers().contains_key(*name))?;
     let lines = head.headers().get_all(name).into_iter().rev();
@@ -63,7 +63,7 @@ fn forwarded_for<B>(head: &Request<B>, process: &Process) -> Option<Option<IpAdd
         let entry = str::from_utf8(entry.trim_ascii()).unwrap_or_default();
         client =
             entry.parse().or_else(|_| split_port(entry).0.trim_matches(['[', ']']).parse::<IpAddr>()).ok();
-        if !client.is_some_and(|client| process.trusts(client)) {
+        if !client.is_some_and(|client| settings.trusts(client)) {
             break;
         }
     }

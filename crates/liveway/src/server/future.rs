@@ -10,13 +10,13 @@ use pin_project_lite::pin_project;
 use tower::{BoxError, Service};
 
 use super::admission::{Admission, Hold, Wait};
-use crate::body::{Foreign, Polled, pass_hints};
 use crate::context::Attached;
-use crate::reply::grpc_status;
-use crate::store::Store;
-use crate::telemetry::Outcome;
-use crate::view::View;
-use crate::{Body, CallError};
+use crate::protocol::body::{Body, Foreign, Polled, pass_hints};
+use crate::protocol::error::CallError;
+use crate::protocol::reply::grpc_status;
+use crate::runtime::counters::Outcome;
+use crate::runtime::store::Store;
+use crate::runtime::view::View;
 
 pin_project! {
     /// The future of a [`ServerService`](crate::ServerService).

@@ -20,7 +20,8 @@ pub(crate) use self::connection::{connection, seen};
 #[cfg(feature = "gateway")]
 pub(crate) use self::future::OwnRefusal;
 pub use self::future::ServerFuture;
-use crate::{Body, Governance};
+use crate::governance::Governance;
+use crate::protocol::body::Body;
 
 bitflags::bitflags! {
     /// The steps that a layer takes.
@@ -110,7 +111,7 @@ where
 
     #[inline]
     fn call(&mut self, mut request: Request<B>) -> Self::Future {
-        let (store, steps) = (&self.layer.governance.0.store, self.layer.steps);
+        let (store, steps) = (&self.layer.governance.0.runtime.store, self.layer.steps);
         let view = store.view.load();
         let mut admission = Admission::new(steps, &request, &view);
         match admission.advance(&mut request, &view, store) {

@@ -9,10 +9,10 @@ use hickory_resolver::net::NetError;
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::proto::rr::{Name, RData, RecordType};
 use hickory_resolver::system_conf::read_system_conf;
+use liveway_policy::{Instance, Location};
 use tower::BoxError;
 
 use super::{Feed, Source};
-use crate::{Instance, Location};
 
 /// The instances of one service, from A and AAAA or from SRV records, as a Kubernetes headless
 /// service has them.

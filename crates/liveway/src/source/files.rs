@@ -7,14 +7,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use liveway_policy::document::read_path;
+use liveway_policy::{Diagnostics, Document};
 use notify::{EventKind, RecursiveMode, Watcher};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
 use tower::BoxError;
 
-use super::{Feed, Keeper, Source};
-use crate::{Diagnostics, Document, Error};
+use super::{Feed, Source, WritableSource};
+use crate::error::Error;
 
 /// How often the files are read without an event: some file systems send none.
 const POLL: Duration = Duration::from_secs(1);
@@ -50,7 +51,7 @@ impl Source for Files {
     async fn load(&mut self, feed: &Feed) -> Result<(), BoxError> {
         let documents = read_path(&self.0.path)?;
         feed.documents(documents.clone())?;
-        feed.keep(Keeper::Files(self.0.clone()));
+        feed.keep(WritableSource::Files(self.0.clone()));
         *self.0.state.lock() = State {
             feed: Some(feed.clone()),
             judged: Some(Ok(documents.clone())),

@@ -12,15 +12,16 @@ pub(crate) mod files;
 use std::fmt;
 use std::sync::{Arc, Weak};
 
+use liveway_policy::{Diagnostics, Document, Instance};
 use tower::BoxError;
 
 #[cfg(feature = "dns")]
 pub use self::dns::Dns;
 #[cfg(feature = "etcd")]
 pub use self::etcd::Etcd;
-use crate::process::BoxFuture;
-use crate::store::Store;
-use crate::{Diagnostics, Document, Error, Instance};
+use crate::BoxFuture;
+use crate::error::Error;
+use crate::runtime::store::Store;
 
 /// Something that knows policy documents or instances, and when they change.
 ///
@@ -57,12 +58,13 @@ pub trait Source: Send + 'static {
 #[derive(Clone)]
 pub struct Feed {
     store: Weak<Store>,
+    writable: Weak<WritableSources>,
     source: usize,
 }
 
 impl Feed {
-    pub(crate) fn new(store: &Arc<Store>, source: usize) -> Self {
-        Self { store: Arc::downgrade(store), source }
+    pub(crate) fn new(store: &Arc<Store>, writable: &Arc<WritableSources>, source: usize) -> Self {
+        Self { store: Arc::downgrade(store), writable: Arc::downgrade(writable), source }
     }
 
     /// Replaces this source's documents. If the policy would not load, the last good one stays and
@@ -87,9 +89,9 @@ impl Feed {
         }
     }
 
-    fn keep(&self, keeper: Keeper) {
-        if let Some(store) = self.store.upgrade() {
-            store.keepers.lock().push((self.source, keeper));
+    fn keep(&self, keeper: WritableSource) {
+        if let Some(writable) = self.writable.upgrade() {
+            writable.0.lock().push((self.source, keeper));
         }
     }
 }
@@ -114,14 +116,14 @@ pub(crate) fn opening(mut source: impl Source) -> Opening {
 
 /// The built-in sources, as they are written to.
 #[derive(Clone)]
-pub(crate) enum Keeper {
+pub(crate) enum WritableSource {
     #[cfg_attr(not(feature = "gateway"), expect(dead_code, reason = "only the routes API writes files"))]
     Files(Arc<files::Watched>),
     #[cfg(feature = "etcd")]
     Etcd(Arc<etcd::Handle>),
 }
 
-impl Keeper {
+impl WritableSource {
     pub(crate) async fn deregister(&self) {
         match self {
             Self::Files(_) => {}
@@ -142,6 +144,24 @@ impl Keeper {
             }
             #[cfg(feature = "etcd")]
             Self::Etcd(handle) => handle.edit(edit).await,
+        }
+    }
+}
+
+/// The sources that can be written to, each with its position among all sources.
+#[derive(Default)]
+pub(crate) struct WritableSources(parking_lot::Mutex<Vec<(usize, WritableSource)>>);
+
+impl WritableSources {
+    #[cfg(feature = "gateway")]
+    pub(crate) fn get(&self, position: usize) -> Option<WritableSource> {
+        self.0.lock().iter().find(|(own, _)| *own == position).map(|(_, source)| source.clone())
+    }
+
+    pub(crate) async fn deregister(&self) {
+        let sources = self.0.lock().clone();
+        for (_, source) in sources {
+            source.deregister().await;
         }
     }
 }

@@ -14,8 +14,9 @@ use liveway_policy::explain::{Question, explain};
 use liveway_policy::request::{Connection, Request as Seen};
 use tower::Service;
 
-use crate::process::BoxFuture;
-use crate::{Body, Governance};
+use crate::BoxFuture;
+use crate::governance::Governance;
+use crate::protocol::body::Body;
 
 /// A page that shows the units, instances, breakers and limiters as this process sees them, and
 /// explains requests. Its data is at `status.json` below it.
@@ -90,8 +91,10 @@ impl StatusPage {
                     None,
                 ) {
                     Ok(question) => {
-                        let (view, now) =
-                            (self.governance.0.store.view.load_full(), crate::clock::wall().as_secs() as i64);
+                        let (view, now) = (
+                            self.governance.0.runtime.store.view.load_full(),
+                            crate::clock::wall().as_secs() as i64,
+                        );
                         page(
                             StatusCode::OK,
                             TEXT,

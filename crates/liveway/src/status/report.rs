@@ -6,9 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use liveway_policy::space::{Rule, Space, Spaces};
 use serde_json::{Value as Json, json};
 
-use crate::Governance;
-use crate::telemetry::{Traffic, breaker_phases, distinct_limits};
-use crate::view::Target;
+use crate::governance::Governance;
+use crate::runtime::counters::Traffic;
+use crate::runtime::view::Target;
+use crate::telemetry::{breaker_phases, distinct_limits};
 
 /// Instances that are listed for one service. The totals count all.
 const LISTED: usize = 200;
@@ -17,14 +18,14 @@ const LISTED: usize = 200;
 type Totals<'a> = BTreeMap<(&'static str, &'a str), (u64, u64)>;
 
 pub(super) fn report(governance: &Governance) -> Json {
-    let (store, error) = (&governance.0.store, governance.reload_error());
+    let (store, error) = (&governance.0.runtime.store, governance.reload_error());
     let view = store.view.load_full();
-    let (policy, process, now) = (&view.snapshot.policy, &view.process, view.process.clock.now());
+    let (policy, settings, now) = (&view.snapshot.policy, &view.settings, view.settings.clock.now());
     let mut targets: Vec<_> = view.snapshot.targets().collect();
     targets.sort_by_key(|target| &target.service.name);
     let mut totals = Totals::new();
     for (member, peer) in
-        targets.iter().flat_map(|target| target.pool.members.iter().zip(&target.state.peers))
+        targets.iter().flat_map(|target| target.pool.members.iter().zip(&target.state.instances))
     {
         let location = member.instance.location();
         let [unit, cell, space, lane] = ["x-live-unit", "x-live-cell", "x-lane-space-id", "x-lane-code"]
@@ -48,11 +49,11 @@ pub(super) fn report(governance: &Governance) -> Json {
     let breakers = targets.iter().flat_map(|target| breaker_phases(target));
     let reloads = store.reloads.lock();
     json!({
-        "name": process.name.as_str(),
-        "location": Json::from_iter(["unit", "cell", "lane"].map(|part| (part, process.location.get(part)))),
+        "name": settings.name.as_str(),
+        "location": Json::from_iter(["unit", "cell", "lane"].map(|part| (part, settings.location.get(part)))),
         "version": view.version,
         "reload": { "at": reloads.loaded_at.as_secs(), "error": error, "warnings": Json::from_iter(reloads.warnings.iter().map(ToString::to_string)) },
-        "requests": outcomes(&process.counters.served),
+        "requests": outcomes(&settings.counters.served),
         "spaces": Json::from_iter(policy.spaces.list.iter().map(|own| space(&policy.spaces, own, &totals))),
         "lanes": Json::from_iter(lanes),
         "services": Json::from_iter(targets.iter().map(|target| service(target))),
@@ -97,32 +98,33 @@ fn space(spaces: &Spaces, space: &Space, totals: &Totals<'_>) -> Json {
 }
 
 fn service(target: &Target) -> Json {
-    let instances = target.pool.members.iter().zip(&target.state.peers).take(LISTED).map(|(member, peer)| {
-        let mut breakers = target
-            .state
-            .effective_policies
-            .iter()
-            .flat_map(|effective| &effective.breakers)
-            .filter_map(|family| peer.known_breaker(family));
-        let health = match target.pool.buckets[member.bucket].healthy {
-            false => "unhealthy",
-            true if breakers.any(|breaker| breaker.phase() != "closed") => "breaker open",
-            true if peer.is_unreachable() => "unreachable",
-            true => "healthy",
-        };
-        let location = member.instance.location();
-        json!({
-            "address": member.instance.address(),
-            "unit": location.get("x-live-unit"),
-            "cell": location.get("x-live-cell"),
-            "lane": location.get("x-lane-code"),
-            "weight": member.weight,
-            "health": health,
-            "inFlight": peer.in_flight.load(Relaxed),
-            "attempts": peer.attempts.load(Relaxed),
-            "failures": peer.failures.load(Relaxed),
-        })
-    });
+    let instances =
+        target.pool.members.iter().zip(&target.state.instances).take(LISTED).map(|(member, peer)| {
+            let mut breakers = target
+                .state
+                .effective_policies
+                .iter()
+                .flat_map(|effective| &effective.breakers)
+                .filter_map(|family| peer.known_breaker(family));
+            let health = match target.pool.buckets[member.bucket].healthy {
+                false => "unhealthy",
+                true if breakers.any(|breaker| breaker.phase() != "closed") => "breaker open",
+                true if peer.is_unreachable() => "unreachable",
+                true => "healthy",
+            };
+            let location = member.instance.location();
+            json!({
+                "address": member.instance.address(),
+                "unit": location.get("x-live-unit"),
+                "cell": location.get("x-live-cell"),
+                "lane": location.get("x-lane-code"),
+                "weight": member.weight,
+                "health": health,
+                "inFlight": peer.in_flight.load(Relaxed),
+                "attempts": peer.attempts.load(Relaxed),
+                "failures": peer.failures.load(Relaxed),
+            })
+        });
     json!({
         "name": target.service.name.as_str(),
         "calls": outcomes(&target.state.traffic),

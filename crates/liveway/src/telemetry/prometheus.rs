@@ -3,9 +3,9 @@
 use std::fmt::{Display, Write};
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::BOUNDS;
 use super::sample::{METRICS, all_traffic};
-use crate::store::Store;
+use crate::runtime::counters::BOUNDS;
+use crate::runtime::store::Store;
 
 fn series(out: &mut String, name: &str, labels: &[(&str, &str)], value: impl Display) {
     let escaped = |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use liveway_policy::Reason;
 use liveway_policy::service::Level;
 
-use super::Traffic;
-use crate::Reason;
-use crate::concurrency::Gate;
-use crate::rate_limit::Limiter;
-use crate::view::{Target, View};
+use crate::runtime::counters::Traffic;
+use crate::runtime::view::{Target, View};
+use crate::state::concurrency::ConcurrencyLimiter;
+use crate::state::rate_limit::Limiter;
 
 /// Takes the labels and the value of one series.
 pub(super) type Emit<'a> = &'a mut dyn FnMut(&[(&'static str, &str)], u64);
@@ -65,10 +65,10 @@ pub(super) const METRICS: &[Metric] = &[
         of_calls(view, emit, |calls| &calls.lane_fallbacks)
     }),
     counter("liveway.failed_reloads", "Changes of a source that were not taken up.", |view, emit| {
-        emit(&[], view.process.counters.failed_reloads.load(Relaxed));
+        emit(&[], view.settings.counters.failed_reloads.load(Relaxed));
     }),
     counter("liveway.redis_fallbacks", "Decisions of a Redis limit that were made locally.", |view, emit| {
-        emit(&[], view.process.counters.redis_fallbacks.load(Relaxed));
+        emit(&[], view.settings.counters.redis_fallbacks.load(Relaxed));
     }),
     gauge("liveway.snapshot_version", "Grows with each change that takes effect.", |view, emit| {
         emit(&[], view.version)
@@ -77,7 +77,7 @@ pub(super) const METRICS: &[Metric] = &[
         for target in called(view) {
             emit(
                 &[("service", &target.service.name)],
-                target.state.peers.iter().map(|peer| u64::from(peer.in_flight.load(Relaxed))).sum(),
+                target.state.instances.iter().map(|peer| u64::from(peer.in_flight.load(Relaxed))).sum(),
             );
         }
     }),
@@ -95,14 +95,14 @@ pub(super) const METRICS: &[Metric] = &[
 fn called(view: &View) -> impl Iterator<Item = &Target> {
     let is_called = |target: &&Target| {
         target.state.traffic.outcomes().any(|(_, count)| count > 0)
-            || target.state.peers.iter().any(|peer| peer.attempts.load(Relaxed) > 0)
+            || target.state.instances.iter().any(|peer| peer.attempts.load(Relaxed) > 0)
     };
     view.snapshot.targets().map(|target| &**target).filter(is_called)
 }
 
 pub(super) fn all_traffic(view: &View) -> impl Iterator<Item = (&'static str, &str, &Traffic)> {
     let calls = called(view).map(|target| ("client", target.service.name.as_str(), &*target.state.traffic));
-    [("server", view.process.name.as_str(), &*view.process.counters.served)].into_iter().chain(calls)
+    [("server", view.settings.name.as_str(), &*view.settings.counters.served)].into_iter().chain(calls)
 }
 
 fn of_calls(view: &View, emit: Emit<'_>, count: fn(&Traffic) -> &AtomicU64) {
@@ -114,7 +114,7 @@ fn of_calls(view: &View, emit: Emit<'_>, count: fn(&Traffic) -> &AtomicU64) {
 /// The server stack's limiters and gates, each once.
 pub(crate) fn distinct_limits(
     view: &View,
-) -> (impl Iterator<Item = &Arc<Limiter>>, impl Iterator<Item = &Arc<Gate>>) {
+) -> (impl Iterator<Item = &Arc<Limiter>>, impl Iterator<Item = &Arc<ConcurrencyLimiter>>) {
     let rates: BTreeMap<_, _> = view
         .served
         .limits()
@@ -138,7 +138,7 @@ pub(crate) fn breaker_phases(target: &Target) -> impl Iterator<Item = (&str, [(&
                 Level::Api => family.api_phases(),
                 Level::Instance => target
                     .state
-                    .peers
+                    .instances
                     .iter()
                     .filter_map(|peer| Some(peer.known_breaker(family)?.phase()))
                     .collect(),

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use http::{HeaderValue, Uri};
 
 use super::{http1, http2};
-use crate::{CallError, CallErrorKind};
+use crate::protocol::error::{CallError, CallErrorKind};
 
 pub(super) struct Host {
     pub(super) origin: Uri,

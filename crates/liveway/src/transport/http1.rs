@@ -18,8 +18,8 @@ use tokio::time::Instant;
 
 use super::connect::{Connector, waiting_for};
 use super::host::{Host, bad_request};
-use crate::body::{Polled, pass_hints};
-use crate::{Body, CallError, CallErrorKind};
+use crate::protocol::body::{Body, Polled, pass_hints};
+use crate::protocol::error::{CallError, CallErrorKind};
 
 /// Idle connections that are kept.
 const IDLE: usize = 1_024;

@@ -19,9 +19,9 @@ use tokio::time::Instant;
 
 use super::connect::{Connector, waiting_for};
 use super::host::{Host, bad_request};
-use crate::body::{Polled, pass_hints};
 use crate::error::explained;
-use crate::{Body, CallError, CallErrorKind};
+use crate::protocol::body::{Body, Polled, pass_hints};
+use crate::protocol::error::{CallError, CallErrorKind};
 
 /// Connections to one host.
 const LINES: usize = 256;

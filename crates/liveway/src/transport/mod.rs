@@ -23,8 +23,9 @@ use tower::Service;
 
 pub(crate) use self::connect::{CONNECTING, Connector};
 use self::host::Host;
-use crate::process::BoxFuture;
-use crate::{Body, CallError, CallErrorKind};
+use crate::BoxFuture;
+use crate::protocol::body::Body;
+use crate::protocol::error::{CallError, CallErrorKind};
 
 /// Hosts of each scheme whose connections are kept. Any further host gets a new connection for each request.
 const HOSTS: usize = 65_536;

@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use liveway_policy::{Document, Instance};
 use tokio::time::Instant;
 
 use crate::source::Feed;
-use crate::{Document, Instance};
 
 #[derive(Default)]
 pub(super) struct Instances {

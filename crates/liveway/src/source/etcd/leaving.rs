@@ -8,7 +8,7 @@ use tokio::time::{sleep, timeout};
 
 use super::registry::{ALIVE, INSTANCES, MEMBERS, ask};
 use super::session::{Follower, Session, TICK};
-use crate::Error;
+use crate::error::Error;
 
 /// How long callers are given to hear that an instance has left.
 const NOTICE: Duration = Duration::from_millis(500);
@@ -30,7 +30,7 @@ impl Follower {
                 .feed
                 .store
                 .upgrade()
-                .is_some_and(|store| store.is_draining() || store.view.load().era.has_writes())
+                .is_some_and(|store| store.is_draining() || store.view.load().write_epoch.has_writes())
             {
                 if let Some(session) = &mut session {
                     let _ = ask(session.renewal.0.keep_alive()).await;

@@ -17,7 +17,7 @@ use tower::BoxError;
 use self::registry::Registry;
 use self::session::Follower;
 use super::{Feed, Source};
-use crate::Error;
+use crate::error::Error;
 
 /// How long one exchange with etcd may take.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -41,12 +41,12 @@ const PATIENCE: Duration = Duration::from_secs(3);
 /// ```
 #[must_use]
 pub struct Etcd {
-    settings: Settings,
+    settings: EtcdSettings,
     follower: Option<Follower>,
 }
 
 #[derive(Clone)]
-struct Settings {
+struct EtcdSettings {
     endpoints: Vec<String>,
     prefix: String,
     user: Option<(String, String)>,
@@ -61,7 +61,7 @@ impl Etcd {
     /// The members of one etcd cluster, as URLs.
     pub fn new(endpoints: impl IntoIterator<Item = impl Into<String>>) -> Self {
         let (endpoints, prefix) = (endpoints.into_iter().map(Into::into).collect(), "/liveway".to_owned());
-        let settings = Settings {
+        let settings = EtcdSettings {
             endpoints,
             prefix,
             user: None,
@@ -133,7 +133,7 @@ impl Etcd {
     }
 }
 
-impl Settings {
+impl EtcdSettings {
     /// Connects to the first endpoint that answers, starting at `first`. One endpoint at a time, since
     /// a channel that balances would send a share of all requests to a dead member.
     async fn connect(&self, first: usize) -> Result<Registry, Error> {
@@ -186,7 +186,7 @@ impl fmt::Debug for Etcd {
 
 /// What the rest of the process asks of its follower.
 pub(crate) struct Handle {
-    settings: Settings,
+    settings: EtcdSettings,
     /// Set to leave the fleet. The follower drops its receiver when it has.
     leaving: watch::Sender<bool>,
     /// The version in force.

@@ -3,13 +3,13 @@
 use etcd_client::{
     Client, Compare, CompareOp, ConnectOptions, DeleteOptions, GetOptions, KeyValue, KvClient, Txn, TxnOp,
 };
+use liveway_policy::Document;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::PATIENCE;
-use crate::error::explained;
+use crate::error::{Error, explained};
 use crate::operate::Journal;
-use crate::{Document, Error};
 
 /// Well under the 1.5 MiB that etcd takes in one request.
 const CHUNK: usize = 512 << 10;

@@ -8,6 +8,7 @@ use etcd_client::{
     EventType, KeyValue, LeaseKeepAliveStream, LeaseKeeper, PutOptions, Txn, TxnOp, WatchOptions,
     WatchResponse, WatchStream,
 };
+use liveway_policy::{Document, Instance};
 use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
@@ -17,11 +18,11 @@ use super::instances::Instances;
 use super::registry::{
     ALIVE, ANSWER_BYTES, Head, INSTANCES, LIVE, MEMBERS, Member, POLICY, Registry, Stored, ask, json, parse,
 };
-use super::{Handle, Settings};
+use super::{EtcdSettings, Handle};
 use crate::clock::{nanos, wall};
-use crate::process::Process;
-use crate::source::{Feed, Keeper};
-use crate::{Document, Error, Instance};
+use crate::error::Error;
+use crate::runtime::settings::Settings;
+use crate::source::{Feed, WritableSource};
 
 pub(super) const TICK: Duration = Duration::from_millis(50);
 const RECONNECT: Duration = Duration::from_millis(200);
@@ -30,7 +31,7 @@ const SAVING: Duration = Duration::from_secs(1);
 
 pub(super) struct Follower {
     pub(super) feed: Feed,
-    pub(super) process: Arc<Process>,
+    pub(super) process: Arc<Settings>,
     handle: Arc<Handle>,
     leaving: watch::Receiver<bool>,
     pub(super) own: Option<Instance>,
@@ -59,11 +60,11 @@ pub(super) struct Session {
 
 impl Follower {
     /// Joins the fleet or, if etcd is down, starts from the copy on disk.
-    pub(super) async fn start(settings: Settings, feed: &Feed) -> Result<Self, Error> {
+    pub(super) async fn start(settings: EtcdSettings, feed: &Feed) -> Result<Self, Error> {
         let process = feed
             .store
             .upgrade()
-            .map(|store| store.view.load().process.clone())
+            .map(|store| store.view.load().settings.clone())
             .ok_or_else(|| Error::of_source("the governance is gone"))?;
         let location = &process.location;
         let own = settings.address.as_ref().map(|address| Instance::new(&process.name, address)).transpose();
@@ -101,7 +102,7 @@ impl Follower {
         }
         let (sender, leaving) = watch::channel(false);
         let handle = Arc::new(Handle { settings, leaving: sender, applied: watch::Sender::new(0) });
-        feed.keep(Keeper::Etcd(handle.clone()));
+        feed.keep(WritableSource::Etcd(handle.clone()));
         let mut follower = Self {
             feed: feed.clone(),
             process,
@@ -341,7 +342,7 @@ impl Follower {
 
     /// Renews the lease and reads the head, which finds a change that the watch has not brought.
     async fn beat(&mut self, session: &mut Session, now: Instant) -> Result<(), Error> {
-        let Settings { lease, fence, .. } = self.handle.settings;
+        let EtcdSettings { lease, fence, .. } = self.handle.settings;
         session.next_beat = now + fence.map_or(lease / 4, |fence| lease.min(fence) / 4);
         ask(session.renewal.0.keep_alive()).await?;
         if ask(session.renewal.1.message()).await?.is_none_or(|renewed| renewed.ttl() <= 0) {

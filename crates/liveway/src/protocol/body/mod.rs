@@ -18,7 +18,7 @@ use tower::BoxError;
 pub(crate) use self::peek::Peeked;
 pub(crate) use self::replay::Recording;
 pub(crate) use self::upload::Upload;
-use crate::CallError;
+use crate::protocol::error::CallError;
 
 /// The two methods that a wrapping body takes from the body in its `$field`.
 macro_rules! pass_hints {

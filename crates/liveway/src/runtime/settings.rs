@@ -1,7 +1,6 @@
 //! What stays the same for as long as a `Governance` lives.
 
 use std::net::IpAddr;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
@@ -11,15 +10,15 @@ use liveway_policy::lane::Tagging;
 use liveway_policy::{Location, Map, Text};
 use tower::BoxError;
 
+use crate::BoxFuture;
 use crate::clock::Clock;
-use crate::descriptors::Descriptors;
-use crate::telemetry::Counters;
+use crate::protocol::descriptors::Descriptors;
+use crate::runtime::counters::Counters;
 
-pub(crate) type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 pub(crate) type VariableFunction =
     Arc<dyn Fn(String) -> BoxFuture<Result<Option<String>, BoxError>> + Send + Sync>;
 
-pub(crate) struct Process {
+pub(crate) struct Settings {
     pub(crate) name: Text,
     pub(crate) location: Location,
     pub(crate) forms: Forms,
@@ -33,7 +32,7 @@ pub(crate) struct Process {
     pub(crate) variable_functions: Map<Text, VariableFunction>,
     pub(crate) descriptors: Descriptors,
     #[cfg(feature = "redis")]
-    pub(crate) redis: crate::rate_limit::redis::Servers,
+    pub(crate) redis: crate::runtime::redis::Servers,
     pub(crate) clock: Clock,
     /// Keeps the calls that have no user to one instance under a sticky policy.
     pub(crate) sticky_key: u64,
@@ -42,7 +41,7 @@ pub(crate) struct Process {
     pub(crate) counters: Counters,
 }
 
-impl Process {
+impl Settings {
     pub(crate) fn trusts(&self, address: IpAddr) -> bool {
         self.proxies.iter().any(|proxies| proxies.contains(&address.to_canonical()))
     }

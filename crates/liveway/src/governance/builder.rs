@@ -9,22 +9,24 @@ use std::time::Duration;
 use liveway_policy::keys::Forms;
 use liveway_policy::load::{Loader, Options};
 use liveway_policy::space::UnitFunction;
+use liveway_policy::{Document, Instance, Location};
 use tokio::task::JoinSet;
 use tower::BoxError;
 
 use crate::clock::{Clock, NEVER};
-use crate::governance::{CODE, Core};
-use crate::process::Process;
+use crate::error::Error;
+use crate::governance::{CODE, Core, Governance};
+use crate::runtime::Runtime;
+use crate::runtime::settings::Settings;
+use crate::runtime::store::Store;
 use crate::source::files::Files;
 use crate::source::{Feed, Opening, Source, opening};
-use crate::store::Store;
 use crate::transport::{Connector, Transport};
-use crate::{Document, Error, Governance, Instance, Location};
 
 /// The settings of a [`Governance`]. One that cannot be used is reported by [`build`](Self::build).
 #[must_use]
 pub struct Builder {
-    process: Process,
+    settings: Settings,
     options: Options,
     documents: Vec<Document>,
     instances: Vec<Arc<Instance>>,
@@ -37,7 +39,7 @@ macro_rules! switches {
     ($($(#[$doc:meta])* $name:ident => $($field:ident).+;)*) => {$(
         $(#[$doc])*
         pub fn $name(mut self, on: bool) -> Self {
-            self.process.$($field).+ = on;
+            self.settings.$($field).+ = on;
             self
         }
     )*};
@@ -46,7 +48,7 @@ macro_rules! switches {
 impl Builder {
     pub(crate) fn new(name: &str) -> Self {
         let clock = Clock::new();
-        let process = Process {
+        let settings = Settings {
             name: name.into(),
             location: Location::new(),
             forms: Forms::BOTH,
@@ -63,11 +65,11 @@ impl Builder {
             clock,
             sticky_key: fastrand::u64(..),
             fenced_at: NEVER.into(),
-            counters: crate::telemetry::Counters::new(name, clock),
+            counters: crate::runtime::counters::Counters::new(name, clock),
         };
         let (documents, instances, sources, faults) = Default::default();
         Self {
-            process,
+            settings,
             options: Options::default(),
             documents,
             instances,
@@ -79,7 +81,7 @@ impl Builder {
 
     /// Where this process runs. By default it is in no unit, and serves any user.
     pub fn location(mut self, location: Location) -> Self {
-        self.process.location = location;
+        self.settings.location = location;
         self
     }
 
@@ -109,14 +111,14 @@ impl Builder {
     /// Lets requests for this very path, such as a health check's, past permissions, limits and the
     /// unit guard.
     pub fn exempt_path(mut self, path: impl Into<String>) -> Self {
-        self.process.exempt.push(path.into());
+        self.settings.exempt.push(path.into());
         self
     }
 
     /// Believes the `X-Forwarded-*` headers of peers with this address, or in this range (`10.0.0.0/8`).
     pub fn trusted_proxy(mut self, range: &str) -> Self {
         match range.parse().or_else(|_| range.parse::<IpAddr>().map(Into::into)) {
-            Ok(range) => self.process.proxies.push(range),
+            Ok(range) => self.settings.proxies.push(range),
             Err(_) => {
                 self.faults.push(format!("the trusted proxy {range:?} is neither an IP address nor a range"))
             }
@@ -138,7 +140,7 @@ impl Builder {
             let found = function(value);
             Box::pin(async move { found.await.map_err(Into::into) }) as _
         };
-        self.process.variable_functions.insert(name.into(), Arc::new(boxed));
+        self.settings.variable_functions.insert(name.into(), Arc::new(boxed));
         self
     }
 
@@ -173,7 +175,7 @@ impl Builder {
 
     /// How much of a body is kept for a retry, or read for a user or an error code. 64 KiB by default.
     pub fn body_limit(mut self, bytes: usize) -> Self {
-        self.process.body_limit = bytes;
+        self.settings.body_limit = bytes;
         self
     }
 
@@ -201,7 +203,7 @@ impl Builder {
     /// `degradeConfig` read and write gRPC messages.
     #[cfg(feature = "descriptors")]
     pub fn descriptors(mut self, set: impl AsRef<[u8]>) -> Self {
-        let added = self.process.descriptors.pool.decode_file_descriptor_set(set.as_ref());
+        let added = self.settings.descriptors.pool.decode_file_descriptor_set(set.as_ref());
         self.faults.extend(added.err().map(|error| format!("the descriptors cannot be read: {error}")));
         self
     }
@@ -210,7 +212,7 @@ impl Builder {
     #[cfg(feature = "redis")]
     pub fn redis(mut self, url: &str) -> Self {
         match redis::IntoConnectionInfo::into_connection_info(url) {
-            Ok(server) => self.process.redis.default = Some(server),
+            Ok(server) => self.settings.redis.default = Some(server),
             Err(error) => self.faults.push(format!("the Redis URL cannot be used: {error}")),
         }
         self
@@ -218,22 +220,23 @@ impl Builder {
 
     /// Reads every source, loads the policy and starts to watch for changes.
     pub async fn build(mut self) -> Result<Governance, Error> {
-        if self.process.name.is_empty() {
+        if self.settings.name.is_empty() {
             self.faults.push("the service's name is empty".to_owned());
         }
         if !self.faults.is_empty() {
             return Err(Error::Setting(self.faults.join("; ")));
         }
         let store =
-            Arc::new(Store::new(Arc::new(self.process), Loader::new(self.options), self.sources.len() + 1));
+            Arc::new(Store::new(Arc::new(self.settings), Loader::new(self.options), self.sources.len() + 1));
         store.set_documents(CODE, self.documents)?;
         for (service, instances) in liveway_policy::load::Policy::default().by_service(&self.instances) {
             store.set_instances(CODE, &service, instances);
         }
+        let writable = Arc::default();
         let mut watches = Vec::new();
         let started = async {
             for (index, open) in self.sources.into_iter().enumerate() {
-                watches.push(open(Feed::new(&store, index + 1)).await?);
+                watches.push(open(Feed::new(&store, &writable, index + 1)).await?);
             }
             store.start()?;
             let snapshot = &store.view.load().snapshot;
@@ -242,21 +245,25 @@ impl Builder {
         let started = started.await;
         let (transport, mut tasks) = (Transport::new(self.connector), JoinSet::from_iter(watches));
         tasks.spawn(transport.clone().sweep());
-        let governance =
-            Governance(Arc::new(Core { store, transport, leaving: false.into(), _tasks: tasks }));
+        let governance = Governance(Arc::new(Core {
+            runtime: Arc::new(Runtime::new(store, tasks)),
+            writable,
+            transport,
+            leaving: false.into(),
+        }));
         if let Err(error) = started {
             // A record that is left in etcd would hold up every shift.
             governance.deregister().await;
             return Err(error);
         }
         #[cfg(feature = "opentelemetry")]
-        crate::telemetry::observe(&governance.0.store);
+        crate::telemetry::observe(&governance.0.runtime.store);
         Ok(governance)
     }
 }
 
 impl fmt::Debug for Builder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Builder").field("name", &self.process.name).finish_non_exhaustive()
+        f.debug_struct("Builder").field("name", &self.settings.name).finish_non_exhaustive()
     }
 }

@@ -5,17 +5,17 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use liveway_policy::Map;
 use liveway_policy::service::{Algorithm, RedisServer};
+use liveway_policy::{Map, Refusal};
 use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 use redis::{ConnectionInfo, IntoConnectionInfo, RedisResult, Script};
 use tokio::time::timeout;
 
-use super::{Limiter, admit, refusal};
-use crate::Refusal;
+use super::rate_limits::{admit, refusal};
 use crate::clock::{Nanos, SECOND};
-use crate::process::Process;
+use crate::runtime::settings::Settings;
+use crate::state::rate_limit::Limiter;
 
 const TIMEOUT: Duration = Duration::from_millis(50);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -157,8 +157,8 @@ impl Limiter {
 }
 
 /// Waits for a permit of every limit. The local ones are asked first, and refunded if Redis refuses.
-pub(crate) async fn wait(limits: Vec<(Arc<Limiter>, Nanos)>, process: Arc<Process>) -> Result<(), Refusal> {
-    let (clock, started) = (process.clock, process.clock.now());
+pub(crate) async fn wait(limits: Vec<(Arc<Limiter>, Nanos)>, settings: Arc<Settings>) -> Result<(), Refusal> {
+    let (clock, started) = (settings.clock, settings.clock.now());
     let (shared, local): (Vec<_>, Vec<_>) = limits
         .iter()
         .map(|(limiter, max_wait)| (limiter, *max_wait))
@@ -167,7 +167,7 @@ pub(crate) async fn wait(limits: Vec<(Arc<Limiter>, Nanos)>, process: Arc<Proces
     let mut longest = local_wait;
     for (limiter, max_wait) in shared {
         let Algorithm::Redis(named) = &limiter.algorithm else { continue };
-        let decided = match process
+        let decided = match settings
             .redis
             .get(named)
             .ask(limiter, max_wait, named.timeout.unwrap_or(TIMEOUT), clock.now())
@@ -180,7 +180,7 @@ pub(crate) async fn wait(limits: Vec<(Arc<Limiter>, Nanos)>, process: Arc<Proces
             }
             Some((false, wait)) => Err(refusal(wait.saturating_mul(1_000))),
             None => {
-                process.counters.redis_fallbacks.fetch_add(1, Relaxed);
+                settings.counters.redis_fallbacks.fetch_add(1, Relaxed);
                 admit(&[(limiter, max_wait)], clock.now(), clock)
             }
         };

@@ -7,8 +7,8 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-use crate::breaker::{Breaker, Family, Trouble};
 use crate::clock::{Nanos, SECOND};
+use crate::state::breaker::{Breaker, BreakerSet, HealthVersion};
 
 const FIRST_AVOIDANCE: Nanos = SECOND / 4;
 const LONGEST_AVOIDANCE: Nanos = 10 * SECOND;
@@ -18,7 +18,7 @@ const LATENCY_LIFE: Nanos = 20 * SECOND;
 /// Kept by address, through reloads. The measures are updated without a lock, and a lost update
 /// costs only a little precision.
 #[derive(Default)]
-pub(crate) struct Peer {
+pub(crate) struct InstanceState {
     pub(crate) in_flight: AtomicU32,
     pub(crate) attempts: AtomicU64,
     pub(crate) failures: AtomicU64,
@@ -36,9 +36,9 @@ pub(crate) struct Peer {
     breakers: Mutex<Breakers>,
 }
 
-type Breakers = SmallVec<[(Weak<Family>, Arc<Breaker>); 1]>;
+type Breakers = SmallVec<[(Weak<BreakerSet>, Arc<Breaker>); 1]>;
 
-impl Peer {
+impl InstanceState {
     pub(crate) fn latency(&self, now: Nanos) -> Option<Nanos> {
         Some(self.latency.load(Relaxed))
             .filter(|&mean| mean > 0 && now < self.measured_at.load(Relaxed) + LATENCY_LIFE)
@@ -77,16 +77,16 @@ impl Peer {
         self.avoidance.load(Relaxed) > 0
     }
 
-    pub(crate) fn refused_connection(&self, now: Nanos, trouble: &Trouble) {
+    pub(crate) fn refused_connection(&self, now: Nanos, health_version: &HealthVersion) {
         let _ = self.avoidance.compare_exchange(0, FIRST_AVOIDANCE, Relaxed, Relaxed);
         if self.avoided_until.fetch_max(now + self.avoidance.load(Relaxed), Relaxed) <= now {
-            trouble.stir();
+            health_version.bump();
         }
     }
 
     /// When an avoidance has run out, one attempt finds out and the others stay away for twice as long.
     #[inline]
-    pub(crate) fn picked(&self, now: Nanos, trouble: &Trouble) {
+    pub(crate) fn picked(&self, now: Nanos, health_version: &HealthVersion) {
         self.in_flight.fetch_add(1, Relaxed);
         self.attempts.fetch_add(1, Relaxed);
         let avoidance = self.avoidance.load(Relaxed);
@@ -94,7 +94,7 @@ impl Peer {
             let longer = (2 * avoidance).min(LONGEST_AVOIDANCE);
             self.avoidance.store(longer, Relaxed);
             self.avoided_until.store(now + longer, Relaxed);
-            trouble.stir();
+            health_version.bump();
         }
     }
 
@@ -103,19 +103,19 @@ impl Peer {
     }
 
     #[inline]
-    pub(crate) fn answered(&self, grpc: bool, trouble: &Trouble) {
+    pub(crate) fn answered(&self, grpc: bool, health_version: &HealthVersion) {
         if !self.spoken[usize::from(grpc)].load(Relaxed) {
             self.spoken[usize::from(grpc)].store(true, Relaxed);
         }
         if self.avoidance.load(Relaxed) > 0 {
             self.avoidance.store(0, Relaxed);
             self.avoided_until.store(0, Relaxed);
-            trouble.stir();
+            health_version.bump();
         }
     }
 
     /// Its breaker of a family, if it has been called under that policy.
-    pub(crate) fn known_breaker(&self, family: &Arc<Family>) -> Option<Arc<Breaker>> {
+    pub(crate) fn known_breaker(&self, family: &Arc<BreakerSet>) -> Option<Arc<Breaker>> {
         self.breakers
             .lock()
             .iter()
@@ -123,12 +123,16 @@ impl Peer {
             .map(|(_, breaker)| breaker.clone())
     }
 
-    pub(crate) fn breaker(&self, family: &Arc<Family>, trouble: &Arc<Trouble>) -> Arc<Breaker> {
+    pub(crate) fn breaker(
+        &self,
+        family: &Arc<BreakerSet>,
+        health_version: &Arc<HealthVersion>,
+    ) -> Arc<Breaker> {
         let mut breakers = self.breakers.lock();
         if let Some((_, breaker)) = breakers.iter().find(|(own, _)| own.as_ptr() == Arc::as_ptr(family)) {
             return breaker.clone();
         }
-        let breaker = Arc::new(Breaker::new(Some(trouble.clone())));
+        let breaker = Arc::new(Breaker::new(Some(health_version.clone())));
         breakers.retain(|(own, _)| own.strong_count() > 0);
         breakers.push((Arc::downgrade(family), breaker.clone()));
         breaker

@@ -6,9 +6,10 @@ use bytes::{BufMut, Bytes};
 use http::header::{CONTENT_TYPE, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
 use liveway_policy::service::Degrade;
+use liveway_policy::{Reason, Refusal};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use crate::{Body, Reason, Refusal};
+use crate::protocol::body::Body;
 
 pub(crate) const REFUSAL: HeaderName = HeaderName::from_static("x-liveway-refusal");
 const GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");

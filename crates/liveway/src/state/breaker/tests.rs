@@ -134,7 +134,7 @@ fn a_ramp_admits_a_growing_share() {
 fn racing_threads_get_only_the_probes_and_the_places_that_there_are() {
     for _ in 0..50 {
         let (breaker, family, probes) =
-            (opened(&SETTINGS), Family::new("breaker".into(), Level::Instance), AtomicU32::new(0));
+            (opened(&SETTINGS), BreakerSet::new("breaker".into(), Level::Instance), AtomicU32::new(0));
         let race = || {
             probes.fetch_add(
                 (0..25).filter(|_| breaker.admit(&SETTINGS, 3 * SECOND, || 0.0).is_ok()).count() as u32,

@@ -9,39 +9,39 @@ use liveway_policy::request::Request;
 use liveway_policy::service::{EffectivePolicy, Service};
 use liveway_policy::snapshot::{Here, Snapshot};
 
-use crate::client::Callee;
 use crate::clock::Nanos;
-use crate::concurrency::Gate;
-use crate::process::Process;
-use crate::rate_limit::Limiter;
+use crate::runtime::callee::Callee;
+use crate::runtime::settings::Settings;
+use crate::state::concurrency::ConcurrencyLimiter;
+use crate::state::rate_limit::Limiter;
 
 pub(crate) type Target = liveway_policy::snapshot::Target<Callee>;
 
 #[derive(Clone)]
 pub(crate) struct View {
     pub(crate) snapshot: Snapshot<Callee>,
-    pub(crate) process: Arc<Process>,
+    pub(crate) settings: Arc<Settings>,
     pub(crate) served: Arc<Served>,
-    pub(crate) era: Arc<Era>,
+    pub(crate) write_epoch: Arc<WriteEpoch>,
     /// Counts the views that this process has published.
     pub(crate) version: u64,
 }
 
 /// The time for which one policy is in force, and the writes that were admitted under it.
 #[derive(Default)]
-pub(crate) struct Era {
+pub(crate) struct WriteEpoch {
     writes: AtomicUsize,
     ended: AtomicBool,
 }
 
 /// A write that is running.
-pub(crate) struct Write(Arc<Era>);
+pub(crate) struct RunningWrite(Arc<WriteEpoch>);
 
-impl Era {
+impl WriteEpoch {
     /// `None` if a later policy is in force, under which the write must be judged again.
-    pub(crate) fn begin_write(self: &Arc<Self>) -> Option<Write> {
+    pub(crate) fn begin_write(self: &Arc<Self>) -> Option<RunningWrite> {
         self.writes.fetch_add(1, SeqCst);
-        Some(Write(self.clone())).filter(|_| !self.ended.load(SeqCst))
+        Some(RunningWrite(self.clone())).filter(|_| !self.ended.load(SeqCst))
     }
 
     /// Called once the next view is published.
@@ -55,7 +55,7 @@ impl Era {
     }
 }
 
-impl Drop for Write {
+impl Drop for RunningWrite {
     fn drop(&mut self) {
         self.0.writes.fetch_sub(1, SeqCst);
     }
@@ -65,7 +65,7 @@ impl Drop for Write {
 #[derive(Default)]
 pub(crate) struct Limits {
     pub(crate) rates: Vec<Arc<Limiter>>,
-    pub(crate) gates: Vec<Arc<Gate>>,
+    pub(crate) gates: Vec<Arc<ConcurrencyLimiter>>,
 }
 
 /// A service that this process provides.
@@ -131,7 +131,7 @@ impl Served {
                         earlier
                             .inspect(|gate| gate.resize(limit.limit))
                             .cloned()
-                            .unwrap_or_else(|| Gate::new(limit.key.clone(), limit.limit))
+                            .unwrap_or_else(|| ConcurrencyLimiter::new(limit.key.clone(), limit.limit))
                     })
                 });
                 Limits { gates: gates.collect(), rates: rates.limiters(effective, now) }

@@ -9,8 +9,8 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 
 use super::{Body, Polled, pass_hints};
-use crate::CallError;
 use crate::clock::{Clock, NEVER, Nanos};
+use crate::protocol::error::CallError;
 
 /// When a request's body last kept its connection waiting.
 pub(crate) struct Upload(Arc<AtomicU64>);

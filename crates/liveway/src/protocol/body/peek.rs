@@ -10,7 +10,7 @@ use http::HeaderMap;
 use http_body::{Body as _, Frame, SizeHint};
 
 use super::{Body, Polled};
-use crate::CallError;
+use crate::protocol::error::CallError;
 
 /// The frames that were read ahead, and the rest of their body.
 #[derive(Default)]

@@ -8,15 +8,13 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use liveway_policy::load::{Loaded, Loader, Policy};
 use liveway_policy::snapshot::{Here, Snapshot};
-use liveway_policy::{Map, Text};
+use liveway_policy::{Diagnostics, Document, Instance, Map, Text};
 use parking_lot::Mutex;
 
-use crate::client::Callee;
 use crate::clock::wall;
-use crate::process::Process;
-use crate::source::Keeper;
-use crate::view::{Era, Served, View};
-use crate::{Diagnostics, Document, Instance};
+use crate::runtime::callee::Callee;
+use crate::runtime::settings::Settings;
+use crate::runtime::view::{Served, View, WriteEpoch};
 
 type Fleet = Map<Text, Vec<Arc<Instance>>>;
 
@@ -25,10 +23,8 @@ pub(crate) struct Store {
     pub(crate) view: ArcSwap<View>,
     inputs: Mutex<Inputs>,
     pub(crate) reloads: Mutex<Reloads>,
-    /// The sources that can be written to, each with its position.
-    pub(crate) keepers: Mutex<Vec<(usize, Keeper)>>,
     /// The eras that have ended while writes were running.
-    draining: Mutex<Vec<Arc<Era>>>,
+    draining: Mutex<Vec<Arc<WriteEpoch>>>,
 }
 
 /// What one source has last said and that was accepted.
@@ -58,19 +54,23 @@ pub(crate) struct Reloads {
 }
 
 impl Store {
-    pub(crate) fn new(process: Arc<Process>, loader: Loader, sources: usize) -> Self {
+    pub(crate) fn new(settings: Arc<Settings>, loader: Loader, sources: usize) -> Self {
         let policy = Arc::<Policy>::default();
-        let here = Here::new(&policy, &process.name, &process.location, process.tagging);
+        let here = Here::new(&policy, &settings.name, &settings.location, settings.tagging);
         let served = Arc::new(Served::new(&policy, &here, None, 0));
-        let view =
-            View { snapshot: Snapshot::new(policy, here), process, served, era: Arc::default(), version: 0 };
+        let view = View {
+            snapshot: Snapshot::new(policy, here),
+            settings,
+            served,
+            write_epoch: Arc::default(),
+            version: 0,
+        };
         let sources = std::iter::repeat_with(Input::default).take(sources).collect();
         let inputs = Mutex::new(Inputs { sources, loader, listed: Fleet::default(), started: false });
         Self {
             view: ArcSwap::from_pointee(view),
             inputs,
             reloads: Mutex::default(),
-            keepers: Mutex::default(),
             draining: Mutex::default(),
         }
     }
@@ -120,7 +120,7 @@ impl Store {
             Some(error) if errors.get(&source) == Some(&error) => {}
             Some(error) => {
                 tracing::error!(error, "a reload failed, and the last good policy stays in force");
-                self.view.load().process.counters.failed_reloads.fetch_add(1, Relaxed);
+                self.view.load().settings.counters.failed_reloads.fetch_add(1, Relaxed);
                 errors.insert(source, error);
             }
         }
@@ -133,10 +133,10 @@ impl Store {
         let listed = inputs.listed.keys().chain(before.keys());
         let is_new = !Arc::ptr_eq(policy, &current.snapshot.policy);
         let changed: BTreeSet<Text> = if is_new {
-            let process = &current.process;
-            let here = Here::new(policy, &process.name, &process.location, process.tagging);
-            next.served = Arc::new(Served::new(policy, &here, Some(&current.served), process.clock.now()));
-            (next.snapshot, next.era) = (Snapshot::new(policy.clone(), here), Arc::default());
+            let settings = &current.settings;
+            let here = Here::new(policy, &settings.name, &settings.location, settings.tagging);
+            next.served = Arc::new(Served::new(policy, &here, Some(&current.served), settings.clock.now()));
+            (next.snapshot, next.write_epoch) = (Snapshot::new(policy.clone(), here), Arc::default());
             // A service that has lost its last instance stays known, or its calls would go to DNS.
             let known = current
                 .snapshot
@@ -160,10 +160,10 @@ impl Store {
         let version = next.version;
         self.view.store(Arc::new(next));
         if is_new {
-            current.era.end();
+            current.write_epoch.end();
             let mut draining = self.draining.lock();
-            draining.push(current.era.clone());
-            draining.retain(|era| era.has_writes());
+            draining.push(current.write_epoch.clone());
+            draining.retain(|write_epoch| write_epoch.has_writes());
         }
         let reloads = &mut *self.reloads.lock();
         let known: BTreeSet<_> = reloads.warnings.iter().map(|warning| warning.message()).collect();
@@ -179,15 +179,14 @@ impl Store {
     /// Whether a write that an earlier policy admitted is still running.
     #[cfg(feature = "etcd")]
     pub(crate) fn is_draining(&self) -> bool {
-        self.draining.lock().iter().any(|era| era.has_writes())
+        self.draining.lock().iter().any(|write_epoch| write_epoch.has_writes())
     }
 
-    /// How the document with this name is written to, if it can be.
+    /// The position of the source that holds the document with this name.
     #[cfg(feature = "gateway")]
-    pub(crate) fn keeper_of(&self, name: &str) -> Option<Keeper> {
+    pub(crate) fn source_of(&self, name: &str) -> Option<usize> {
         let holds = |source: &Input| source.documents.iter().any(|document| document.name() == name);
-        let source = self.inputs.lock().sources.iter().position(holds)?;
-        self.keepers.lock().iter().find(|(own, _)| *own == source).map(|(_, keeper)| keeper.clone())
+        self.inputs.lock().sources.iter().position(holds)
     }
 }
 
@@ -207,6 +206,6 @@ impl Inputs {
         let instances: Vec<_> = self.listed.get(name).into_iter().chain(given).flatten().cloned().collect();
         let earlier = current.snapshot.target(name).map(|target| &**target);
         next.snapshot
-            .set(name, &instances, |service, pool| Callee::new(service, pool, earlier, &current.process));
+            .set(name, &instances, |service, pool| Callee::new(service, pool, earlier, &current.settings));
     }
 }

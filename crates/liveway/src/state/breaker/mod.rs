@@ -1,6 +1,6 @@
 //! Circuit breakers. Time and randomness are arguments: nothing here reads a clock.
 
-mod family;
+mod set;
 #[cfg(test)]
 mod tests;
 mod window;
@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use liveway_policy::service::{BreakerSettings, Span};
 use parking_lot::Mutex;
 
-pub(crate) use self::family::{Ejection, Family, Trouble};
+pub(crate) use self::set::{BreakerSet, Ejection, HealthVersion};
 use self::window::{Tally, Window};
 use crate::clock::{NEVER, Nanos, SECOND, nanos};
 
@@ -26,7 +26,7 @@ pub(crate) struct Breaker {
     spotless: AtomicU64,
     state: Mutex<State>,
     /// Told of each change, if routing steers by this breaker.
-    trouble: Option<Arc<Trouble>>,
+    health_version: Option<Arc<HealthVersion>>,
 }
 
 #[derive(Default)]
@@ -84,8 +84,13 @@ fn probe_timeout(settings: &BreakerSettings) -> Nanos {
 }
 
 impl Breaker {
-    pub(crate) fn new(trouble: Option<Arc<Trouble>>) -> Self {
-        Self { open_gate: AtomicU64::new(0), spotless: AtomicU64::new(ASK), state: Mutex::default(), trouble }
+    pub(crate) fn new(health_version: Option<Arc<HealthVersion>>) -> Self {
+        Self {
+            open_gate: AtomicU64::new(0),
+            spotless: AtomicU64::new(ASK),
+            state: Mutex::default(),
+            health_version,
+        }
     }
 
     fn enter(&self, state: &mut State, phase: Phase) {
@@ -98,7 +103,7 @@ impl Breaker {
     }
 
     fn changed(&self) {
-        self.trouble.iter().for_each(|trouble| trouble.stir());
+        self.health_version.iter().for_each(|health_version| health_version.bump());
     }
 
     /// Makes the changes that the passing of time brings.

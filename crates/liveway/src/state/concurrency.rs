@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::{Reason, Refusal};
+use liveway_policy::{Reason, Refusal};
 
 /// The most requests that wait for one limit.
 const WAITERS: usize = 1_024;
 
 /// The permits of one concurrency limit.
-pub(crate) struct Gate {
+pub(crate) struct ConcurrencyLimiter {
     pub(crate) key: Arc<str>,
     limit: AtomicU32,
     /// First come, first served: a permit that returns goes to the longest waiter.
@@ -24,9 +24,9 @@ pub(crate) struct Gate {
 }
 
 /// Given back when dropped.
-pub(crate) struct Permit(Arc<Gate>);
+pub(crate) struct Permit(Arc<ConcurrencyLimiter>);
 
-impl Gate {
+impl ConcurrencyLimiter {
     pub(crate) fn new(key: Arc<str>, limit: u32) -> Arc<Self> {
         let permits = Semaphore::new((limit as usize).min(Semaphore::MAX_PERMITS));
         Arc::new(Self { key, limit: limit.into(), permits, debt: 0.into(), queue: Semaphore::new(WAITERS) })
@@ -96,7 +96,7 @@ mod tests {
     #[test]
     fn permits_follow_a_simple_model_through_resizes() {
         let mut random = fastrand::Rng::with_seed(3);
-        let (gate, mut limit, mut held) = (Gate::new("g".into(), 5), 5, Vec::new());
+        let (gate, mut limit, mut held) = (ConcurrencyLimiter::new("g".into(), 5), 5, Vec::new());
         for _ in 0..20_000 {
             match random.u8(..10) {
                 0 => {
@@ -116,7 +116,7 @@ mod tests {
 
     #[test]
     fn racing_threads_never_pass_the_limit() {
-        let (gate, running) = (Gate::new("g".into(), 3), AtomicU32::new(0));
+        let (gate, running) = (ConcurrencyLimiter::new("g".into(), 3), AtomicU32::new(0));
         let race = || {
             for permit in (0..20_000).filter_map(|_| gate.try_enter()) {
                 assert!(running.fetch_add(1, SeqCst) < 3);

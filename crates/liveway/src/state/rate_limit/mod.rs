@@ -1,33 +1,24 @@
 //! Rate limits.
 
-mod gauge;
-#[cfg(feature = "redis")]
-pub(crate) mod redis;
 #[cfg(test)]
 mod tests;
+mod window;
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use liveway_policy::keys::Keys;
-use liveway_policy::request::Request;
 use liveway_policy::service::{Algorithm, RateLimit, Window};
 use smallvec::SmallVec;
 
-use self::gauge::Gauge;
-use crate::clock::{Clock, Nanos, nanos};
-use crate::{Reason, Refusal};
+use self::window::RateWindow;
+use crate::clock::Nanos;
 
 /// The counters of one rate limit.
 pub(crate) struct Limiter {
     pub(crate) key: Arc<str>,
-    algorithm: Algorithm,
-    windows: Vec<Window>,
-    gauges: Vec<Gauge>,
+    pub(crate) algorithm: Algorithm,
+    pub(crate) windows: Vec<Window>,
+    gauges: Vec<RateWindow>,
 }
-
-/// The limits that match a request, each with the longest wait that it allows.
-pub(crate) type Matching<'a> = SmallVec<[(&'a Arc<Limiter>, Nanos); 4]>;
 
 impl Limiter {
     /// `earlier` is kept if it counts in the same way, and otherwise hands on how much is spent.
@@ -44,7 +35,7 @@ impl Limiter {
             );
         }
         let gauges: Vec<_> =
-            limit.windows.iter().map(|&window| Gauge::new(&limit.algorithm, window, now)).collect();
+            limit.windows.iter().map(|&window| RateWindow::new(&limit.algorithm, window, now)).collect();
         for (new, old) in gauges.iter().zip(earlier.iter().flat_map(|earlier| &earlier.gauges)) {
             new.start_at(old.spent(now), now);
         }
@@ -78,32 +69,9 @@ impl Limiter {
         Err(at)
     }
 
-    fn refund(&self, at: Nanos) {
+    pub(crate) fn refund(&self, at: Nanos) {
         self.gauges.iter().for_each(|gauge| gauge.refund(at));
     }
-}
-
-/// No wait is longer than the time that the request has `left`.
-#[inline(always)]
-pub(crate) fn matching<'a>(
-    limits: &[RateLimit],
-    limiters: &'a [Arc<Limiter>],
-    request: &Request<'_>,
-    keys: &Keys,
-    left: Nanos,
-) -> Matching<'a> {
-    let mut matching = Matching::new();
-    for (limit, limiter) in limits.iter().zip(limiters).filter(|(limit, _)| limit.when.matches(request, keys))
-    {
-        let queue = match (&limit.algorithm, limit.windows.first()) {
-            (Algorithm::LeakyBucket { waiters: Some(waiters) }, Some(window)) => {
-                nanos(window.length).div_ceil(window.threshold.into()).saturating_mul((*waiters).into())
-            }
-            _ => Nanos::MAX,
-        };
-        matching.push((limiter, nanos(limit.max_wait).min(queue).min(left)));
-    }
-    matching
 }
 
 /// Takes a permit from every limit or from none. Returns how long the request must wait or, if it
@@ -124,20 +92,4 @@ pub(crate) fn reserve_all(limits: &[(&Arc<Limiter>, Nanos)], now: Nanos) -> Resu
         times.push(at);
     }
     Ok(times.into_iter().max().map_or(0, |at| at - now))
-}
-
-/// How long an admitted request must wait for its turn.
-#[inline]
-pub(crate) fn admit(
-    limits: &[(&Arc<Limiter>, Nanos)],
-    now: Nanos,
-    clock: Clock,
-) -> Result<Duration, Refusal> {
-    // Another thread may have moved a limiter on to a time just after `now`, so a refusal is checked.
-    let decided = reserve_all(limits, now).or_else(|_| reserve_all(limits, clock.now()));
-    decided.map(Duration::from_nanos).map_err(refusal)
-}
-
-fn refusal(wait: Nanos) -> Refusal {
-    Refusal::from(Reason::RateLimited).after(Duration::from_nanos(wait))
 }

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use crate::clock::{Nanos, nanos};
 
-pub(super) enum Gauge {
+pub(super) enum RateWindow {
     /// A token or leaky bucket, kept as the time at which it will be full again.
     Bucket {
         interval: Nanos,
@@ -37,7 +37,7 @@ pub(super) struct Warmup {
     state: Mutex<[(Nanos, f64); 2]>,
 }
 
-impl Gauge {
+impl RateWindow {
     pub(super) fn new(algorithm: &Algorithm, window: Window, now: Nanos) -> Self {
         let length = nanos(window.length);
         let threshold = u64::from(window.threshold).min(length);

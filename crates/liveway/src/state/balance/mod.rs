@@ -1,6 +1,6 @@
 //! Choosing one of the instances that routing has left.
 
-mod peer;
+mod instance;
 mod sticky;
 
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use liveway_policy::route::Routed;
 use liveway_policy::service::{Balance, Balancer};
 use smallvec::SmallVec;
 
-pub(crate) use self::peer::Peer;
+pub(crate) use self::instance::InstanceState;
 pub(crate) use self::sticky::Bindings;
 pub use self::sticky::StickyKey;
 use crate::clock::{Nanos, wall};
@@ -29,7 +29,7 @@ pub(crate) const CURSORS: usize = 8;
 pub(crate) struct Candidates<'a> {
     pub(crate) routed: &'a Routed<'a>,
     /// One for each member of the pool.
-    pub(crate) peers: &'a [Arc<Peer>],
+    pub(crate) instances: &'a [Arc<InstanceState>],
     pub(crate) now: Nanos,
 }
 
@@ -109,10 +109,13 @@ impl Candidates<'_> {
         }
         members.retain(|(_, weight)| *weight > 0.0);
         // An instance that has not been measured lately is taken to be as fast as the fastest.
-        let fastest =
-            members.iter().filter_map(|&(member, _)| self.peers[member].latency(self.now)).min().unwrap_or(1);
+        let fastest = members
+            .iter()
+            .filter_map(|&(member, _)| self.instances[member].latency(self.now))
+            .min()
+            .unwrap_or(1);
         let cost = |member: usize| {
-            let peer = &self.peers[member];
+            let peer = &self.instances[member];
             let (active, latency) = (
                 f64::from(peer.in_flight.load(Relaxed)) + 1.0,
                 peer.latency(self.now).unwrap_or(fastest) as f64,

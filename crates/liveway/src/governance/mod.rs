@@ -1,16 +1,21 @@
 //! The handle from which all layers are made.
 
+mod builder;
+
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use tokio::task::JoinSet;
+use liveway_policy::{Diagnostics, Document, Instance};
 
+pub use self::builder::Builder;
 use crate::client::Step as ClientStep;
+use crate::client::{Client, ClientLayer};
+use crate::runtime::Runtime;
+use crate::server::ServerLayer;
 use crate::server::Step as ServerStep;
-use crate::store::Store;
+use crate::source::WritableSources;
 use crate::transport::Transport;
-use crate::{Builder, Client, ClientLayer, Diagnostics, Document, Instance, ServerLayer};
 
 /// The source that stands for what is given in code.
 pub(crate) const CODE: usize = 0;
@@ -34,12 +39,11 @@ pub(crate) const CODE: usize = 0;
 pub struct Governance(pub(crate) Arc<Core>);
 
 pub(crate) struct Core {
-    pub(crate) store: Arc<Store>,
+    pub(crate) runtime: Arc<Runtime>,
+    pub(crate) writable: Arc<WritableSources>,
     pub(crate) transport: Transport,
     /// Whether the process has begun to shut down.
     pub(crate) leaving: AtomicBool,
-    /// The sources' tasks, which end when this is dropped.
-    pub(crate) _tasks: JoinSet<()>,
 }
 
 impl Governance {
@@ -68,34 +72,34 @@ impl Governance {
     ///
     /// This compiles the policy on the calling thread.
     pub fn set_policy(&self, documents: impl IntoIterator<Item = Document>) -> Result<(), Diagnostics> {
-        self.0.store.set_documents(CODE, documents.into_iter().collect())
+        self.0.runtime.store.set_documents(CODE, documents.into_iter().collect())
     }
 
     /// Replaces the instances of `service` that were given in code.
     pub fn set_instances(&self, service: &str, instances: impl IntoIterator<Item = Instance>) {
-        self.0.store.set_instances(CODE, service, instances.into_iter().map(Arc::new).collect());
+        self.0.runtime.store.set_instances(CODE, service, instances.into_iter().map(Arc::new).collect());
     }
 
     /// A number that grows whenever a change of policy or instances takes effect.
     pub fn version(&self) -> u64 {
-        self.0.store.view.load().version
+        self.0.runtime.store.view.load().version
     }
 
     /// The warnings of the policy that is in force. They are logged too.
     pub fn warnings(&self) -> Diagnostics {
-        self.0.store.reloads.lock().warnings.clone()
+        self.0.runtime.store.reloads.lock().warnings.clone()
     }
 
     /// Why a source's latest state is not in force, if one's is not.
     pub fn reload_error(&self) -> Option<String> {
-        let mut errors: Vec<_> = self.0.store.reloads.lock().errors.values().cloned().collect();
+        let mut errors: Vec<_> = self.0.runtime.store.reloads.lock().errors.values().cloned().collect();
         errors.sort();
         Some(errors.join("\n")).filter(|text| !text.is_empty())
     }
 
     /// All metrics, in Prometheus's text format.
     pub fn metrics(&self) -> String {
-        crate::telemetry::prometheus(&self.0.store)
+        crate::telemetry::prometheus(&self.0.runtime.store)
     }
 
     /// Call it before the server starts to drain. With etcd, it withdraws this instance, waits a
@@ -103,19 +107,12 @@ impl Governance {
     /// that run. A gateway's `/readyz` fails from now on.
     pub async fn deregister(&self) {
         self.0.leaving.store(true, Ordering::Relaxed);
-        let keepers = self.0.store.keepers.lock().clone();
-        for (_, keeper) in keepers {
-            keeper.deregister().await;
-        }
+        self.0.writable.deregister().await;
     }
 }
 
 impl fmt::Debug for Governance {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let view = self.0.store.view.load();
-        f.debug_struct("Governance")
-            .field("name", &view.process.name)
-            .field("version", &view.version)
-            .finish_non_exhaustive()
+        self.0.runtime.fmt(f)
     }
 }

@@ -18,10 +18,10 @@ const APIS: usize = 1_024;
 
 /// Counts the changes to which instances of a service are avoided or barred.
 #[derive(Default)]
-pub(crate) struct Trouble(AtomicU64);
+pub(crate) struct HealthVersion(AtomicU64);
 
-impl Trouble {
-    pub(crate) fn stir(&self) {
+impl HealthVersion {
+    pub(crate) fn bump(&self) {
         self.0.fetch_add(1, Release);
     }
 
@@ -31,7 +31,7 @@ impl Trouble {
     }
 }
 
-pub(crate) struct Family {
+pub(crate) struct BreakerSet {
     pub(crate) key: Arc<str>,
     pub(crate) level: Level,
     /// The service's breaker, or that of the APIs for which there is no room.
@@ -63,7 +63,7 @@ impl Drop for Ejection {
     }
 }
 
-impl Family {
+impl BreakerSet {
     pub(crate) fn new(key: Arc<str>, level: Level) -> Arc<Self> {
         Arc::new(Self {
             key,

@@ -10,7 +10,7 @@ use http_body::{Body as _, Frame, SizeHint};
 use parking_lot::Mutex;
 
 use super::{Body, Polled};
-use crate::{CallError, CallErrorKind};
+use crate::protocol::error::{CallError, CallErrorKind};
 
 /// A request's body, for one attempt after another.
 pub(crate) enum Recording {

@@ -1,0 +1,7 @@
+//! HTTP and gRPC as the layers speak them: bodies, deadlines, errors, and refusals as responses.
+
+pub(crate) mod body;
+pub(crate) mod deadline;
+pub(crate) mod descriptors;
+pub(crate) mod error;
+pub(crate) mod reply;

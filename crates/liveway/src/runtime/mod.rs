@@ -1,0 +1,42 @@
+//! What one governance runs on: its settings, and the published snapshot with its state.
+
+pub(crate) mod callee;
+pub(crate) mod counters;
+#[cfg(feature = "opentelemetry")]
+mod latency;
+pub(crate) mod rate_limits;
+#[cfg(feature = "redis")]
+pub(crate) mod redis;
+pub(crate) mod settings;
+pub(crate) mod store;
+pub(crate) mod view;
+
+use std::fmt;
+use std::sync::Arc;
+
+use tokio::task::JoinSet;
+
+use self::store::Store;
+
+/// What every layer of one governance holds. The sources are watched for as long as it lives.
+pub(crate) struct Runtime {
+    pub(crate) store: Arc<Store>,
+    /// The sources' tasks, which end when this is dropped.
+    _tasks: JoinSet<()>,
+}
+
+impl Runtime {
+    pub(crate) fn new(store: Arc<Store>, tasks: JoinSet<()>) -> Self {
+        Self { store, _tasks: tasks }
+    }
+}
+
+impl fmt::Debug for Runtime {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let view = self.store.view.load();
+        f.debug_struct("Governance")
+            .field("name", &view.settings.name)
+            .field("version", &view.version)
+            .finish_non_exhaustive()
+    }
+}
