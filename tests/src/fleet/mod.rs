@@ -1,5 +1,6 @@
 mod dns;
 mod etcd;
 mod redis;
+mod released;
 mod reload;
 mod shift;
