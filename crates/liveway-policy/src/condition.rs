@@ -6,14 +6,15 @@ use std::sync::Arc;
 use http::HeaderName;
 use regex::Regex;
 
+use crate::Text;
+use crate::compiler::Compiler;
 use crate::diagnostic::suggest;
 use crate::format::Opt;
-use crate::format::service::{self as written, Operator, Relation};
+use crate::format::condition::{self as written, Operator, Relation};
 use crate::keys::{Keys, list_values};
-use crate::load::Compiler;
+use crate::location::Location;
 use crate::pattern::Dialect;
 use crate::request::{Request, header_text};
-use crate::{Location, Text};
 
 /// Conditions and how they combine. With none, everything matches.
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -11,12 +11,12 @@ use crate::draw::{Draw, Step};
 use crate::keys::Keys;
 use crate::path::has_dot_segment;
 use crate::pool::{Pool, Usable};
+use crate::refusal::{Reason, Refusal};
 use crate::request::{Connection, Request, Tls};
 use crate::route::edge::{self, Origin};
 use crate::route::{Narrowing, RouteQuery, Scope, guard};
 use crate::service::{Balancer, Service};
 use crate::snapshot::Snapshot;
-use crate::{Reason, Refusal};
 
 /// The most combinations of random draws that are followed.
 const BRANCHES: usize = 4_096;

@@ -5,8 +5,9 @@ use std::fmt;
 use http::uri::{Authority, Scheme, Uri};
 use serde_json::{Value as Json, json};
 
+use crate::Text;
 use crate::diagnostic::Place;
-use crate::{Location, Text};
+use crate::location::Location;
 
 /// One process of a service: its address, where it runs and its share of the calls.
 ///

@@ -4,6 +4,23 @@
 //! Applications depend on `liveway`, which re-exports the types on this page. The hidden modules
 //! are shared by the Liveway crates of one version and may change in any release.
 
+// The modules stand on floors. A module imports only from the floors below its own, and takes each
+// item from the module that defines it. `Text` and `Map`, defined here, are for every floor.
+//
+//  13  explain
+//  12  route  shift
+//  11  diff  snapshot
+//  10  load  pool
+//   9  here  lint
+//   8  policy
+//   7  service
+//   6  lane
+//   5  condition  forward  space
+//   4  format
+//   3  compiler  document  instance  keys  path
+//   2  baggage  diagnostic  pattern  property
+//   1  draw  limits  location  refusal  request
+
 mod diagnostic;
 mod instance;
 mod lint;
@@ -13,6 +30,8 @@ mod refusal;
 
 #[doc(hidden)]
 pub mod baggage;
+#[doc(hidden)]
+pub mod compiler;
 #[doc(hidden)]
 pub mod condition;
 #[doc(hidden)]
@@ -28,6 +47,8 @@ pub mod format;
 #[doc(hidden)]
 pub mod forward;
 #[doc(hidden)]
+pub mod here;
+#[doc(hidden)]
 pub mod keys;
 #[doc(hidden)]
 pub mod lane;
@@ -37,6 +58,8 @@ pub mod limits;
 pub mod load;
 #[doc(hidden)]
 pub mod path;
+#[doc(hidden)]
+pub mod policy;
 #[doc(hidden)]
 pub mod pool;
 #[doc(hidden)]

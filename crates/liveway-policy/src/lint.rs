@@ -7,11 +7,12 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use crate::diagnostic::Report;
-use crate::load::Policy;
+use crate::instance::Instance;
 use crate::location::SERGO;
+use crate::policy::Policy;
 use crate::service::{Service, UnitPolicy};
 use crate::space::{Standing, warn_replaces};
-use crate::{Instance, Map, Text};
+use crate::{Map, Text};
 
 type Fleet = Map<Text, Vec<Arc<Instance>>>;
 

@@ -2,38 +2,19 @@
 
 use std::sync::Arc;
 
+use crate::compiler::Compiler;
+pub use crate::compiler::Options;
 use crate::diagnostic::{Diagnostics, Report};
+use crate::document::Document;
 use crate::format::Contents;
 use crate::forward::Forwarding;
+use crate::instance::Instance;
 use crate::lane::Lanes;
 use crate::pattern::Patterns;
+pub use crate::policy::Policy;
 use crate::service::Services;
-use crate::space::{Spaces, UnitFunction};
-use crate::{Document, Instance, Map, Text, lint};
-
-/// Everything that the documents say, but for the instances.
-#[derive(Debug, Default)]
-pub struct Policy {
-    pub spaces: Spaces,
-    pub lanes: Lanes,
-    pub services: Services,
-    pub forwarding: Forwarding,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Options {
-    /// Whether to say what JoyLive would read differently.
-    pub java: bool,
-    pub unit_functions: Map<Text, UnitFunction>,
-    /// The names of the registered variable functions.
-    pub variable_functions: Vec<Text>,
-}
-
-pub(crate) struct Compiler {
-    pub(crate) report: Report,
-    pub(crate) patterns: Patterns,
-    pub(crate) options: Options,
-}
+use crate::space::Spaces;
+use crate::{Map, lint};
 
 #[derive(Clone, Debug, Default)]
 pub struct Loaded {
@@ -107,38 +88,15 @@ impl Loader {
         let report = Report::new(self.options.java);
         let mut compiler = Compiler { report, patterns: Patterns::default(), options: self.options.clone() };
         let all = || from.iter().map(|one| &one.contents);
-        let mut policy = Policy {
-            spaces: Spaces::compile(all().flat_map(|one| &one.spaces), &mut compiler),
-            lanes: Lanes::compile(
-                all().flat_map(|one| &one.lane_spaces),
-                all().flat_map(|one| &one.sergo),
-                &mut compiler,
-            ),
-            forwarding: Forwarding::compile(all().flat_map(|one| &one.tables), &mut compiler),
-            services: Services::default(),
-        };
-        policy.services = Services::compile(all().flat_map(|one| &one.services), &policy, &mut compiler);
+        let spaces = Spaces::compile(all().flat_map(|one| &one.spaces), &mut compiler);
+        let lanes = Lanes::compile(
+            all().flat_map(|one| &one.lane_spaces),
+            all().flat_map(|one| &one.sergo),
+            &mut compiler,
+        );
+        let forwarding = Forwarding::compile(all().flat_map(|one| &one.tables), &mut compiler);
+        let services = Services::compile(all().flat_map(|one| &one.services), &spaces, &lanes, &mut compiler);
+        let policy = Policy { spaces, lanes, services, forwarding };
         Compiled { from, policy: Arc::new(policy), report: compiler.report }
-    }
-}
-
-impl Policy {
-    /// The name under which a service or one of its aliases is kept.
-    pub fn service_name(&self, name: &str) -> Text {
-        self.services
-            .get(name)
-            .map_or_else(|| crate::request::host_key(name).into(), |service| service.name.clone())
-    }
-
-    /// Instances by the name of their service.
-    pub fn by_service<'a>(
-        &self,
-        instances: impl IntoIterator<Item = &'a Arc<Instance>>,
-    ) -> Map<Text, Vec<Arc<Instance>>> {
-        let mut services = Map::<_, Vec<_>>::default();
-        for instance in instances {
-            services.entry(self.service_name(&instance.service)).or_default().push(instance.clone());
-        }
-        services
     }
 }

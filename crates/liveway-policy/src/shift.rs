@@ -5,11 +5,12 @@ use std::ops::Range;
 
 use serde_json::{Value as Json, json};
 
-use crate::Document;
 use crate::diff::{Diff, Who};
+use crate::document::Document;
 use crate::document::edit::{Edit, apply, written_out};
 use crate::format::Field;
-use crate::load::{Loaded, Policy, load};
+use crate::load::{Loaded, load};
+use crate::policy::Policy;
 use crate::service::{EffectivePolicy, UnitPolicy};
 use crate::space::{Access, Rule, Unit, UnitRoute};
 

@@ -7,7 +7,8 @@ use std::collections::HashSet;
 use std::fmt;
 
 pub use self::moves::{Move, Who};
-use crate::load::{Loaded, Policy};
+use crate::load::Loaded;
+use crate::policy::Policy;
 
 #[derive(Debug, Default)]
 pub struct Diff {

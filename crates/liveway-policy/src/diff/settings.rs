@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::{Value as Json, json};
 
 use crate::format::Field;
-use crate::load::{Loaded, Policy};
+use crate::load::Loaded;
+use crate::policy::Policy;
 use crate::service::Service;
 
 /// The fields by which the objects of a list are told apart.

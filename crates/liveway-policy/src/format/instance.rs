@@ -5,8 +5,9 @@ use std::sync::Arc;
 use serde_json::Value as Json;
 
 use super::{Definitions, Field, List, Opt, Reader, Table};
+use crate::Text;
 use crate::document::Node;
-use crate::{Instance, Text};
+use crate::instance::Instance;
 
 object!(Instances {
     /// The processes that can be called.

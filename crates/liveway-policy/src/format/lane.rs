@@ -2,7 +2,7 @@
 
 use serde_json::{Value as Json, json};
 
-use super::service::{Condition, Relation};
+use super::condition::{Condition, Relation};
 use super::space::MatchType;
 use super::{At, Definitions, Field, List, Opt, Reader, Table};
 use crate::Text;

@@ -6,6 +6,7 @@ mod declare;
 mod read;
 mod value;
 
+pub mod condition;
 pub mod forward;
 pub mod instance;
 pub mod lane;
@@ -20,9 +21,9 @@ use serde_json::{Value as Json, json};
 
 pub(crate) use self::read::{Definitions, Field, Reader, Slot};
 pub use self::value::{Any, At, List, Opt, Table};
-use crate::Instance;
 use crate::diagnostic::Report;
 use crate::document::{Document, Node, Value};
+use crate::instance::Instance;
 
 /// What one document holds.
 #[derive(Debug, Default)]

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::service::{Condition, Relation};
+use super::condition::{Condition, Relation};
 use super::{List, Opt, Table};
 use crate::Text;
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::condition::{Condition, Relation};
 use super::lane::Fallback;
 use super::resilience::{
     Breaker, ClusterPolicy, ConcurrencyLimit, Fault, Permission, RateLimit, RetryPolicy,
@@ -15,10 +16,6 @@ choice!(UnitPolicy { None ["NONE"], Center ["CENTER"], Unit ["UNIT"], PreferLoca
 choice!(CellPolicy { Any ["ANY"], PreferLocal ["PREFER_LOCAL_CELL"] });
 choice!(RemoteType { Instances ["INSTANCES"] });
 choice!(Sticky { None ["NONE"], Preferred ["PREFERRED"], Fixed ["FIXED"] });
-choice!(Relation { And ["AND"], Or ["OR"] });
-choice!(Operator {
-    Equal ["EQUAL", "eq"], NotEqual ["NOT_EQUAL", "ne"], In ["IN"], NotIn ["NOT_IN", "nin"], Prefix ["PREFIX"], Regular ["REGULAR"],
-});
 
 object!(Service {
     /// The host that callers use, in any case.
@@ -179,15 +176,4 @@ object!(Destination {
     relation ["relationType"]: Opt<Relation>,
     /// What an instance's labels must satisfy.
     conditions ["conditions"]: List<Condition>,
-});
-
-object!(Condition {
-    /// `header`, `query`, `cookie`, `system` or `host`.
-    kind ["type"]: Opt<Text>,
-    /// The name to look up; for `system`, `consumer` or `clientIp`.
-    key ["key"]: Opt<Text>,
-    /// How the request's values are compared with these.
-    operator ["opType"]: Opt<Operator>,
-    /// The values to compare with.
-    values ["values", "~value"]: List<At<Text>>,
 });

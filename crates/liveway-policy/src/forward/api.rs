@@ -3,12 +3,12 @@
 use serde_json::{Value as Json, json};
 
 use super::{CONF_JUMP, JUMP, Product, is_jump};
+use crate::Text;
+use crate::compiler::Compiler;
 use crate::diagnostic::{Diagnostics, Report};
-use crate::document::edit;
+use crate::document::{Document, edit};
 use crate::format::forward::{AdvancedRule, BasicRule, Body, Tables};
 use crate::format::{Field, Reader};
-use crate::load::Compiler;
-use crate::{Document, Text};
 
 /// The most characters in a rule's name and in its description, as BFE stores them.
 const LENGTHS: [(&str, usize); 2] = [("name", 255), ("description", 1_024)];

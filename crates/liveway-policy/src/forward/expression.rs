@@ -6,6 +6,7 @@ use winnow::prelude::*;
 use winnow::token::{one_of, take_while};
 
 use super::primitive;
+use super::syntax::{Fault, Invocation, Literal};
 use super::test::Test;
 use crate::limits;
 use crate::pattern::Patterns;
@@ -20,33 +21,6 @@ enum Node {
     Not(Box<Node>),
     Any(Vec<Node>),
     All(Vec<Node>),
-}
-
-/// What is wrong at a byte of an expression.
-#[derive(Debug)]
-pub struct Fault {
-    pub code: &'static str,
-    pub offset: usize,
-    pub message: String,
-    pub help: String,
-}
-
-impl Fault {
-    pub(super) fn new(offset: usize, message: impl Into<String>, help: impl Into<String>) -> Self {
-        Self { code: "bad-expression", offset, message: message.into(), help: help.into() }
-    }
-}
-
-pub(super) enum Literal {
-    Text(String),
-    Flag(bool),
-}
-
-/// A primitive as it is called, each part with its offset.
-pub(super) struct Invocation<'a> {
-    pub(super) name: &'a str,
-    pub(super) offset: usize,
-    pub(super) arguments: Vec<(Literal, usize)>,
 }
 
 impl Node {

@@ -4,19 +4,22 @@ pub mod api;
 mod basic;
 mod expression;
 mod primitive;
+mod syntax;
 mod test;
 
 use std::sync::Arc;
 
 use self::basic::BasicTable;
-pub use self::expression::{Expression, Fault};
+pub use self::expression::Expression;
+pub use self::syntax::Fault;
+use crate::Text;
+use crate::compiler::Compiler;
 use crate::diagnostic::Place;
 use crate::draw::{Draw, Step};
 use crate::format::At;
 use crate::format::forward::{AdvancedRule, Tables};
-use crate::load::Compiler;
+use crate::refusal::{Reason, Refusal};
 use crate::request::Request;
-use crate::{Reason, Refusal, Text};
 
 const JUMP: &str = "GO_TO_ADVANCED_RULES";
 const CONF_JUMP: &str = "ADVANCED_MODE";

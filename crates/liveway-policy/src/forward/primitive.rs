@@ -7,7 +7,7 @@ use http::HeaderName;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
 
-use super::expression::{Fault, Invocation, Literal};
+use super::syntax::{Fault, Invocation, Literal};
 use super::test::{Address, Check, Fit, Subject, Test, as_number, upper};
 use crate::diagnostic::suggest;
 use crate::pattern::{Dialect, Patterns};

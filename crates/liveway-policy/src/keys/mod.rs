@@ -7,8 +7,9 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 pub use self::write::Writer;
 use crate::baggage::{self, Member};
+use crate::refusal::{Reason, Refusal};
 use crate::request::remove_where;
-use crate::{Reason, Refusal, Text, limits};
+use crate::{Text, limits};
 
 static BAGGAGE: HeaderName = HeaderName::from_static("baggage");
 /// The header by which a caller names a service group.

@@ -6,8 +6,9 @@ use http::{HeaderMap, HeaderValue};
 use smallvec::SmallVec;
 
 use super::{Forms, Keys, LABEL, LANE, NAMES, Wire, first_value, is_routing_key, position};
+use crate::refusal::{Reason, Refusal};
 use crate::request::header_text;
-use crate::{Reason, Refusal, Text, baggage, limits};
+use crate::{Text, baggage, limits};
 
 /// What one `Keys::read` has seen so far.
 #[derive(Default)]

@@ -4,7 +4,8 @@ use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::{BAGGAGE, Forms, HEADERS, LABEL, NAMES, USER, Wire, first_value};
-use crate::{Reason, Refusal, Text, baggage};
+use crate::refusal::{Reason, Refusal};
+use crate::{Text, baggage};
 
 /// Combinations of space, rule, lane and consumer that are kept encoded.
 const FRAMES: usize = 8;

@@ -3,12 +3,13 @@
 mod sergo;
 mod tag;
 
+pub(crate) use self::tag::Tagger;
 pub use self::tag::Tagging;
+use crate::compiler::Compiler;
 use crate::condition::Conditions;
 use crate::diagnostic::{Place, Report};
 use crate::format::lane::{self as written, Fallback, LaneConditions};
 use crate::format::{At, List};
-use crate::load::Compiler;
 use crate::path::{self, PathTrie};
 use crate::space::{distinct, domain_host, is_exact};
 use crate::{Map, Text};

@@ -5,9 +5,10 @@ use http::HeaderName;
 use crate::diagnostic::{Place, Report};
 use crate::format::Table;
 use crate::format::sergo::{self as written, MatchKind};
+use crate::location::Location;
 use crate::request::Request;
 use crate::space::header_name;
-use crate::{Location, Text, path};
+use crate::{Text, path};
 
 #[derive(Debug, Default)]
 pub(crate) struct Rules {

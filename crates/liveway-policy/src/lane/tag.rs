@@ -5,8 +5,8 @@ use smallvec::SmallVec;
 use super::{LaneSpace, Lanes, Rule, WHOLE};
 use crate::draw::{Draw, Step, index_at, stable_hash};
 use crate::keys::Keys;
+use crate::location::Location;
 use crate::request::{Request, host_key};
-use crate::snapshot::Here;
 
 /// How a process treats lanes.
 #[derive(Clone, Copy, Debug, Default)]
@@ -17,14 +17,29 @@ pub struct Tagging {
     pub own_lane: bool,
 }
 
+/// The process that gives a request its lane.
+pub(crate) struct Tagger<'a> {
+    pub(crate) location: &'a Location,
+    pub(crate) tagging: Tagging,
+    /// The positions of the OpenSergo traffic rules that apply to the process.
+    pub(crate) traffic_rules: &'a [usize],
+}
+
 impl Lanes {
     /// Sets the lane keys of a request. An `edge` has none yet, and tags every host.
-    pub fn tag(&self, request: &Request<'_>, keys: &mut Keys, here: &Here, edge: bool, draw: &mut impl Draw) {
+    pub(crate) fn tag_as(
+        &self,
+        request: &Request<'_>,
+        keys: &mut Keys,
+        tagger: &Tagger<'_>,
+        edge: bool,
+        draw: &mut impl Draw,
+    ) {
         if keys.lane_space.is_empty() && !keys.labelled {
-            self.tag_by_space(request, keys, here, edge, draw);
+            self.tag_by_space(request, keys, tagger, edge, draw);
         }
-        if !here.traffic_rules.is_empty() && self.is_default(&keys.lane_space, &keys.lane) {
-            let mut rules = here.traffic_rules.iter().map(|&rule| &self.sergo.traffic[rule]);
+        if !tagger.traffic_rules.is_empty() && self.is_default(&keys.lane_space, &keys.lane) {
+            let mut rules = tagger.traffic_rules.iter().map(|&rule| &self.sergo.traffic[rule]);
             if let Some(rule) = rules.find(|rule| rule.matches(request)) {
                 draw.note(
                     Step::Lane,
@@ -39,14 +54,14 @@ impl Lanes {
         &self,
         request: &Request<'_>,
         keys: &mut Keys,
-        here: &Here,
+        tagger: &Tagger<'_>,
         edge: bool,
         draw: &mut impl Draw,
     ) {
-        let (own_space, own_lane) = (here.location.lane_space.as_str(), here.location.lane.as_str());
+        let (own_space, own_lane) = (tagger.location.lane_space.as_str(), tagger.location.lane.as_str());
         let domain =
             if self.domains.is_empty() { None } else { self.domains.get(&*host_key(request.host())) };
-        let unlisted = if here.tagging.own_lane { self.space(own_space) } else { self.default_space() };
+        let unlisted = if tagger.tagging.own_lane { self.space(own_space) } else { self.default_space() };
         let Some(space) = domain.map(|domain| &self.spaces[domain.space]).or(unlisted) else { return };
         let lives_here = !own_lane.is_empty() && self.space(own_space).is_some_and(|own| own.id == space.id);
         let lane = match domain {
@@ -57,7 +72,7 @@ impl Lanes {
                     .and_then(Option::as_ref)
                     .unwrap_or(&domain.rules);
                 let is_default = self.default == Some(domain.space);
-                space.choose(rules, request, keys, here, draw).unwrap_or(if is_default {
+                space.choose(rules, request, keys, tagger, draw).unwrap_or(if is_default {
                     &space.default_lane
                 } else {
                     ""
@@ -65,10 +80,10 @@ impl Lanes {
             }
             None if edge => {
                 let unmatched = if lives_here { own_lane } else { &space.default_lane };
-                space.choose(&space.all_rules, request, keys, here, draw).unwrap_or(unmatched)
+                space.choose(&space.all_rules, request, keys, tagger, draw).unwrap_or(unmatched)
             }
             None if !keys.lane.is_empty() => &keys.lane,
-            None if lives_here && here.tagging.own_lane => own_lane,
+            None if lives_here && tagger.tagging.own_lane => own_lane,
             None => &space.default_lane,
         };
         (keys.lane_space, keys.lane) = (space.id.clone(), lane.into());
@@ -82,7 +97,7 @@ impl LaneSpace {
         rules: &[usize],
         request: &Request<'_>,
         keys: &Keys,
-        here: &Here,
+        tagger: &Tagger<'_>,
         draw: &mut impl Draw,
     ) -> Option<&str> {
         let (mut matched, mut shares, mut left) =
@@ -99,7 +114,7 @@ impl LaneSpace {
             return None;
         }
         shares.push(left);
-        let winner = match here.tagging.stable_ratios && !keys.user.is_empty() {
+        let winner = match tagger.tagging.stable_ratios && !keys.user.is_empty() {
             true => index_at(&shares, stable_hash(keys.user.as_bytes()) % WHOLE),
             false => draw.pick(&shares),
         };

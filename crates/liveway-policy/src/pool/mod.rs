@@ -16,12 +16,13 @@ pub use self::set::Set;
 pub use self::usable::{Mark, Outage, Pass, Usable};
 use crate::draw::stable_hash;
 use crate::format::service::ServiceType;
-use crate::load::Policy;
+use crate::here::Here;
+use crate::instance::Instance;
 use crate::location::{CLOUD, CLUSTER, SERGO};
+use crate::policy::Policy;
 use crate::service::Service;
-use crate::snapshot::Here;
 use crate::space::Standing;
-use crate::{Instance, Map, Text};
+use crate::{Map, Text};
 
 #[derive(Debug)]
 pub struct Member {

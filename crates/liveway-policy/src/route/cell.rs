@@ -6,8 +6,8 @@ use super::RouteQuery;
 use crate::draw::{Draw, Step};
 use crate::location::{CLOUD, CLUSTER};
 use crate::pool::{Pool, Set, Usable};
+use crate::refusal::{Reason, Refusal};
 use crate::space::{CellRoute, UnitRoute};
-use crate::{Reason, Refusal};
 
 type Weights = SmallVec<[u64; 8]>;
 

@@ -9,11 +9,11 @@ use super::RouteQuery;
 use crate::draw::{Draw, Step};
 use crate::keys::{self, Forms, Keys};
 use crate::pool::Pool;
+use crate::refusal::{Reason, Refusal};
 use crate::request::Request;
 use crate::service::UnitPolicy;
 use crate::snapshot::Snapshot;
 use crate::space::{Entry, Subdomain};
-use crate::{Reason, Refusal};
 
 /// Who makes a call.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

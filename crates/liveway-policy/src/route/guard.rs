@@ -2,12 +2,12 @@
 
 use super::Scope;
 use super::unit::{owner, unavailable};
+use crate::here::Here;
 use crate::keys::Keys;
-use crate::load::Policy;
+use crate::policy::Policy;
+use crate::refusal::{Reason, Refusal};
 use crate::service::{EffectivePolicy, UnitPolicy};
-use crate::snapshot::Here;
 use crate::space::{Spaces, Standing, UnitRoute};
-use crate::{Reason, Refusal};
 
 /// Accepts exactly the requests that a caller with the same policy could have sent here.
 pub fn guard(

@@ -4,10 +4,10 @@ use super::RouteQuery;
 use super::edge::Origin;
 use crate::draw::{Draw, Step};
 use crate::format::lane::Fallback;
+use crate::here::Here;
 use crate::keys::Keys;
-use crate::load::Policy;
+use crate::policy::Policy;
 use crate::pool::{Set, Usable};
-use crate::snapshot::Here;
 
 /// The lane space and lane that a call asks for.
 pub(super) fn requested<'a>(policy: &'a Policy, here: &'a Here, keys: &'a Keys) -> (&'a str, &'a str) {

@@ -8,14 +8,14 @@ mod unit;
 
 pub use self::guard::guard;
 use crate::draw::{Draw, Step};
+use crate::here::Here;
 use crate::keys::{Keys, Wire};
-use crate::load::Policy;
+use crate::policy::Policy;
 use crate::pool::{Pool, Set, Usable};
+use crate::refusal::{Reason, Refusal};
 use crate::request::Request;
 use crate::service::{EffectivePolicy, Service};
-use crate::snapshot::Here;
 use crate::space::{Rule, Space};
-use crate::{Reason, Refusal};
 
 /// The live space and unit rule of a request.
 #[derive(Clone, Copy, Debug)]

@@ -6,9 +6,9 @@ use super::RouteQuery;
 use super::edge::Origin;
 use crate::draw::{Draw, Step};
 use crate::pool::{Pool, Set, Usable};
+use crate::refusal::{Reason, Refusal};
 use crate::service::UnitPolicy;
 use crate::space::{Owner, Rule, Space, Spaces, UnitRoute};
-use crate::{Reason, Refusal};
 
 impl<'a> RouteQuery<'a> {
     pub(super) fn unit_policy(&self, pool: &Pool) -> UnitPolicy {

@@ -8,10 +8,9 @@ use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::FailureTest;
-use super::cluster::{millis, seconds};
-use super::effective::Scope;
 use super::failure::Listed;
-use super::routing::implementation;
+use super::scope::Scope;
+use super::setting::{implementation, millis, seconds};
 use crate::diagnostic::{Place, Report};
 use crate::format::Opt;
 use crate::format::resilience as written;

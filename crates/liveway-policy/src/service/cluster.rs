@@ -4,26 +4,13 @@ use std::time::Duration;
 
 use super::FailureTest;
 use super::failure::Listed;
-use super::routing::implementation;
+use super::setting::{implementation, millis};
 use crate::Text;
+use crate::compiler::Compiler;
 use crate::condition::Conditions;
 use crate::diagnostic::Report;
+use crate::format::List;
 use crate::format::resilience::{self as written, FaultType};
-use crate::format::{List, Opt};
-use crate::load::Compiler;
-
-/// No duration in a policy is longer, so sums of them cannot overflow a clock.
-const LONGEST: Duration = Duration::from_secs(366 * 24 * 3600);
-
-/// A positive number of milliseconds.
-pub(super) fn millis(field: &Opt<i64>) -> Option<Duration> {
-    field.get().filter(|&millis| millis > 0).map(|millis| Duration::from_millis(millis as u64).min(LONGEST))
-}
-
-/// A positive number of seconds.
-pub(super) fn seconds(seconds: f64) -> Option<Duration> {
-    (seconds > 0.0).then(|| Duration::from_secs_f64(seconds.min(LONGEST.as_secs_f64())))
-}
 
 /// HTTP verbs or RPC methods, by name and by prefix.
 #[derive(Debug, Default)]

@@ -2,15 +2,17 @@
 
 use std::sync::Arc;
 
-use super::effective::{Chain, EffectivePolicy, Scope};
+use super::effective::EffectivePolicy;
+use super::scope::{Chain, Scope};
 use super::{Group, Service, ServicePath};
-use crate::diagnostic::Report;
+use crate::compiler::Compiler;
+use crate::diagnostic::{Place, Report};
 use crate::format::service::{self as written, ServicePolicy, ServiceType};
 use crate::format::{At, Field, Opt};
-use crate::load::{Compiler, Policy};
+use crate::lane::Lanes;
 use crate::path::{self, PathTrie};
 use crate::request::host_key;
-use crate::space::{distinct, is_exact};
+use crate::space::{Spaces, distinct, is_exact};
 use crate::{Text, limits};
 
 /// A path with the chain of each of its nodes.
@@ -25,7 +27,8 @@ struct Declared {
 pub(super) fn compile(
     name: &At<Text>,
     written: &written::Service,
-    policy: &Policy,
+    spaces: &Spaces,
+    lanes: &Lanes,
     compiler: &mut Compiler,
 ) -> Service {
     check_authentication(written, &mut compiler.report);
@@ -68,7 +71,8 @@ pub(super) fn compile(
                 path,
                 method,
                 index: service.effective_policies.len(),
-                policy,
+                spaces,
+                lanes,
             };
             service.effective_policies.push(EffectivePolicy::compile(
                 chain,
@@ -111,7 +115,7 @@ pub(super) fn compile(
             "set `writeProtect`",
         );
     }
-    super::limit::warn_if_ids_clash(&service.effective_policies, &mut compiler.report);
+    warn_if_ids_clash(&service.effective_policies, &mut compiler.report);
     service
 }
 
@@ -211,7 +215,7 @@ fn warn_if_limits_multiply(group: &Chain, paths: &[Declared], report: &mut Repor
         .iter()
         .flat_map(|path| [&path.chain].into_iter().chain(path.methods.iter().map(|(_, chain)| chain)));
     let chains: Vec<_> = chains.chain([group]).collect();
-    let kinds: [fn(&ServicePolicy) -> Option<&crate::diagnostic::Place>; 2] = [
+    let kinds: [fn(&ServicePolicy) -> Option<&Place>; 2] = [
         |policy| Some(&policy.rate_limits.first()?.at),
         |policy| Some(&policy.concurrency_limits.first()?.at),
     ];
@@ -274,4 +278,35 @@ fn check_authentication(service: &written::Service, report: &mut Report) {
     for policy in service.auth_policy.iter().chain(service.auth_policies.iter()) {
         report.warn("no-effect", &policy.at, "authentication is not applied", help);
     }
+}
+
+/// Limits with one `id` have one counter, which is made for the first of them.
+fn warn_if_ids_clash(effective_policies: &[EffectivePolicy], report: &mut Report) {
+    fn check<'a, T: PartialEq + Copy>(
+        limits: impl Iterator<Item = (&'a str, T, &'a Place)>,
+        report: &mut Report,
+    ) {
+        let mut firsts = crate::Map::default();
+        for (key, size, at) in limits.filter(|(key, ..)| key.starts_with("id ")) {
+            let (first, first_at) = *firsts.entry(key).or_insert((size, at));
+            if first != size {
+                let message = format_args!("the limit at {first_at} has this `id` too, and applies instead");
+                report.warn("duplicate", at, message, "make the two equal, or give each its own `id`");
+            }
+        }
+    }
+    check(
+        effective_policies
+            .iter()
+            .flat_map(|effective| &effective.rate_limits)
+            .map(|one| (&*one.key, (&one.algorithm, &one.windows), &one.at)),
+        report,
+    );
+    check(
+        effective_policies
+            .iter()
+            .flat_map(|effective| &effective.concurrency_limits)
+            .map(|one| (&*one.key, one.limit, &one.at)),
+        report,
+    );
 }

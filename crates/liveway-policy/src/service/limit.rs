@@ -3,15 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::cluster::{millis, seconds};
-use super::effective::{EffectivePolicy, Scope};
-use super::routing::implementation;
+use super::scope::Scope;
+use super::setting::{implementation, millis, seconds};
 use crate::Text;
+use crate::compiler::Compiler;
 use crate::condition::Conditions;
 use crate::diagnostic::{Place, Report, suggest};
 use crate::format::resilience as written;
 use crate::format::{Opt, Table};
-use crate::load::Compiler;
 
 #[derive(Debug)]
 pub struct RateLimit {
@@ -77,37 +76,6 @@ pub struct ConcurrencyLimit {
 /// An `id` replaces the key on the node that declares the limit; heirs do not keep it.
 fn key(own: Arc<str>, id: &Opt<Text>, declared_here: bool) -> Arc<str> {
     id.given().filter(|_| declared_here).map_or(own, |id| format!("id {}", id.value).into())
-}
-
-/// Limits with one `id` have one counter, which is made for the first of them.
-pub(super) fn warn_if_ids_clash(effective_policies: &[EffectivePolicy], report: &mut Report) {
-    fn check<'a, T: PartialEq + Copy>(
-        limits: impl Iterator<Item = (&'a str, T, &'a Place)>,
-        report: &mut Report,
-    ) {
-        let mut firsts = crate::Map::default();
-        for (key, size, at) in limits.filter(|(key, ..)| key.starts_with("id ")) {
-            let (first, first_at) = *firsts.entry(key).or_insert((size, at));
-            if first != size {
-                let message = format_args!("the limit at {first_at} has this `id` too, and applies instead");
-                report.warn("duplicate", at, message, "make the two equal, or give each its own `id`");
-            }
-        }
-    }
-    check(
-        effective_policies
-            .iter()
-            .flat_map(|effective| &effective.rate_limits)
-            .map(|one| (&*one.key, (&one.algorithm, &one.windows), &one.at)),
-        report,
-    );
-    check(
-        effective_policies
-            .iter()
-            .flat_map(|effective| &effective.concurrency_limits)
-            .map(|one| (&*one.key, one.limit, &one.at)),
-        report,
-    );
 }
 
 impl RateLimit {

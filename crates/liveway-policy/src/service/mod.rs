@@ -7,6 +7,8 @@ mod failure;
 mod hierarchy;
 mod limit;
 mod routing;
+mod scope;
+mod setting;
 
 use std::sync::Arc;
 
@@ -16,13 +18,14 @@ pub use self::effective::EffectivePolicy;
 pub use self::failure::{Answer, FailureTest};
 pub use self::limit::{Algorithm, ConcurrencyLimit, RateLimit, RedisServer, Window};
 pub use self::routing::{Balance, Balancer, Live, Sticky, UnitPolicy};
+use crate::compiler::Compiler;
 use crate::condition::Conditions;
 use crate::diagnostic::Place;
 use crate::format::service::ServiceType;
-use crate::load::{Compiler, Policy};
+use crate::lane::Lanes;
 use crate::path::{PathTrie, normal};
 use crate::request::{Request, host_key};
-use crate::space::warn_replaces;
+use crate::space::{Spaces, warn_replaces};
 use crate::{Map, Text};
 
 const VERBS: [&str; 9] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE", "CONNECT"];
@@ -166,7 +169,8 @@ pub struct Services {
 impl Services {
     pub(crate) fn compile<'a>(
         written: impl Iterator<Item = &'a crate::format::service::Service>,
-        policy: &Policy,
+        spaces: &Spaces,
+        lanes: &Lanes,
         compiler: &mut Compiler,
     ) -> Self {
         let (mut services, mut aliases) = (Self::default(), Vec::new());
@@ -174,7 +178,7 @@ impl Services {
             let Some(name) = service.name.required("name", &service.at, &mut compiler.report) else {
                 continue;
             };
-            let compiled = Arc::new(hierarchy::compile(name, service, policy, compiler));
+            let compiled = Arc::new(hierarchy::compile(name, service, spaces, lanes, compiler));
             let index = *services.names.entry(compiled.name.clone()).or_insert(services.list.len());
             if let Some(earlier) = services.list.get_mut(index) {
                 warn_replaces("service", name, &name.at, &earlier.at, &mut compiler.report);

@@ -1,15 +1,16 @@
 //! The parts of a service policy that narrow down and choose among instances.
 
 use super::Methods;
-use super::effective::Scope;
+use super::scope::Scope;
+use super::setting::implementation;
+use crate::compiler::Compiler;
 use crate::condition::Conditions;
-use crate::diagnostic::{Place, Report, suggest};
+use crate::diagnostic::{Place, Report};
 use crate::format::lane::Fallback;
 use crate::format::service::{self as written, CellPolicy};
 pub use crate::format::service::{Sticky, UnitPolicy};
 use crate::format::{Opt, Table};
 use crate::lane::warn_if_out_of_order;
-use crate::load::Compiler;
 use crate::property::BodyPath;
 use crate::space::Space;
 use crate::{Map, Text};
@@ -62,7 +63,7 @@ impl Thresholds {
 
 impl Live {
     pub(super) fn compile(live: &written::LivePolicy, scope: &Scope<'_>, report: &mut Report) -> Self {
-        let spaces = &scope.policy.spaces;
+        let spaces = scope.spaces;
         let has_centre = |space: &Space| space.rules.iter().any(|rule| space.centre_route(rule).is_some());
         let at = live.unit_policy.at(&live.at);
         match live.unit_policy.get() {
@@ -126,7 +127,7 @@ pub(crate) struct LanePolicy {
 
 impl LanePolicy {
     pub(super) fn compile(policy: &written::LanePolicy, scope: &Scope<'_>, report: &mut Report) -> Self {
-        let lanes = &scope.policy.lanes;
+        let lanes = scope.lanes;
         let space = lanes.space(policy.space.text());
         if let (None, Some(id), false) = (space, policy.space.given(), lanes.spaces.is_empty()) {
             report.dangling(&id.at, "lane space", id, lanes.spaces.iter().map(|space| space.id.as_str()));
@@ -265,24 +266,4 @@ impl Balance {
                 .filter(|&count| count > 0),
         }
     }
-}
-
-/// Looks up the name of an implementation. A Java service may have registered any name, so an
-/// unknown one is a warning, and the first of `known` is used.
-pub(super) fn implementation<T: Copy>(name: &Opt<Text>, known: &[(&str, T)], report: &mut Report) -> T {
-    let Some(name) = name.given() else { return known[0].1 };
-    let bare = |name: &str| name.replace(['_', '-'], "").to_ascii_lowercase();
-    let Some((spelling, found)) = known.iter().find(|(own, _)| bare(own) == bare(name)) else {
-        let message = format_args!("`{}` is not implemented, so `{}` is used", name.value, known[0].0);
-        report.warn("unknown-value", &name.at, message, suggest(name, known.iter().map(|(name, _)| *name)));
-        return known[0].1;
-    };
-    if name.value != *spelling {
-        report.java(
-            &name.at,
-            format_args!("JoyLive does not know `{}`", name.value),
-            format_args!("write `{spelling}`"),
-        );
-    }
-    *found
 }

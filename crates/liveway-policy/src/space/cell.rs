@@ -1,9 +1,17 @@
 //! Cell routes: how a unit's users are spread over its cells.
 
-use super::rule::{Pins, warn_if_shadowed};
-use super::{Access, Spaces, UnitRoute, distinct};
+use super::pins::{Pins, warn_if_shadowed};
+use super::{Access, Spaces, distinct};
 use crate::diagnostic::Report;
 use crate::format::space as written;
+
+#[derive(Debug)]
+pub struct UnitRoute {
+    pub unit: usize,
+    /// The cell routes that have a weight or a pin.
+    pub cells: Vec<CellRoute>,
+    pub(crate) written: written::UnitRoute,
+}
 
 #[derive(Debug)]
 pub struct CellRoute {

@@ -5,12 +5,12 @@ use http::uri::Authority;
 
 use super::variable::{Parameter, Source, Variables, find_source, parameter, variables};
 use super::{Rule, Space, Spaces, domain_host};
+use crate::compiler::Compiler;
 use crate::diagnostic::{Report, suggest};
 use crate::format::Opt;
 use crate::format::space::{self as written, LiveType, MatchType};
 use crate::instance::parse_address;
 use crate::keys::Keys;
-use crate::load::Compiler;
 use crate::path::{self, PathTrie};
 use crate::request::Request;
 use crate::{Map, Text};

@@ -2,23 +2,25 @@
 
 mod cell;
 mod domain;
+mod pins;
 mod rule;
 mod variable;
 
-pub use self::cell::CellRoute;
+pub use self::cell::{CellRoute, UnitRoute};
 pub(crate) use self::domain::is_exact;
 pub use self::domain::{Domain, Entry, Subdomain};
-pub use self::rule::{Owner, Rule, UnitFunction, UnitRoute, bkdr_slot};
+pub use self::rule::{Owner, Rule, bkdr_slot};
 pub use self::variable::Source;
 pub(crate) use self::variable::header_name;
+use crate::compiler::Compiler;
+pub use crate::compiler::UnitFunction;
 use crate::diagnostic::{Place, Report};
 pub use crate::format::space::Access;
 use crate::format::space::{self as written, UnitType};
 use crate::format::{At, Opt};
-use crate::load::Compiler;
-use crate::location::CLOUD;
+use crate::location::{CLOUD, Location};
 use crate::request::{Request, host_key};
-use crate::{Location, Map, Text};
+use crate::{Map, Text};
 
 impl Access {
     pub fn admits(self, write: bool) -> bool {

@@ -1,27 +1,15 @@
 //! Unit rules: from a user to a slot, a unit and perhaps a cell.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::ops::Range;
-use std::sync::Arc;
 
-use super::cell::cell_routes;
-use super::{Access, CellRoute, Space, Spaces};
+use super::cell::{UnitRoute, cell_routes};
+use super::pins::{Pins, warn_if_shadowed};
+use super::{Access, Space, Spaces};
+use crate::Text;
+use crate::compiler::{Compiler, UnitFunction};
 use crate::diagnostic::{Report, suggest};
-use crate::format::At;
 use crate::format::space::{self as written, LiveType, MissingAction};
-use crate::load::Compiler;
-use crate::{Map, Text};
-
-/// A registered function from a user to a number, of which the slot is the remainder.
-#[derive(Clone)]
-pub struct UnitFunction(pub Arc<dyn Fn(&str) -> u64 + Send + Sync>);
-
-impl fmt::Debug for UnitFunction {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("UnitFunction")
-    }
-}
 
 #[derive(Debug)]
 enum Function {
@@ -58,23 +46,6 @@ pub struct Rule {
     pub(crate) anonymous: Option<usize>,
 }
 
-#[derive(Debug)]
-pub struct UnitRoute {
-    pub unit: usize,
-    /// The cell routes that have a weight or a pin.
-    pub cells: Vec<CellRoute>,
-    pub(crate) written: written::UnitRoute,
-}
-
-/// Users and prefixes, each with its route.
-#[derive(Debug, Default)]
-pub(crate) struct Pins {
-    pub(crate) users: Map<Text, usize>,
-    pub(crate) prefixes: Map<Text, usize>,
-    /// The distinct lengths of the prefixes, so that a user costs one look-up for each.
-    lengths: Vec<usize>,
-}
-
 /// Why a route owns a user.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Owner {
@@ -83,38 +54,6 @@ pub enum Owner {
     Listed,
     Prefix,
     Slot(u32),
-}
-
-impl Pins {
-    pub(crate) fn is_empty(&self) -> bool {
-        self.users.is_empty() && self.prefixes.is_empty()
-    }
-
-    pub(crate) fn listed(&self, user: &str) -> Option<usize> {
-        if self.users.is_empty() { None } else { self.users.get(user).copied() }
-    }
-
-    /// The last route that has a prefix of `user`.
-    pub(crate) fn prefixed(&self, user: &str) -> Option<usize> {
-        self.lengths.iter().filter_map(|&length| self.prefixes.get(user.get(..length)?).copied()).max()
-    }
-
-    pub(super) fn add<'a>(
-        &mut self,
-        route: usize,
-        users: impl Iterator<Item = &'a At<Text>>,
-        prefixes: impl Iterator<Item = &'a At<Text>>,
-    ) {
-        for user in users {
-            self.users.entry(user.value.clone()).or_insert(route);
-        }
-        for prefix in prefixes {
-            self.prefixes.insert(prefix.value.clone(), route);
-            if let Err(position) = self.lengths.binary_search(&prefix.len()) {
-                self.lengths.insert(position, prefix.len());
-            }
-        }
-    }
 }
 
 impl Rule {
@@ -389,12 +328,5 @@ impl Rule {
                 }
             }
         }
-    }
-}
-
-pub(super) fn warn_if_shadowed(kind: &str, pin: &At<Text>, winner: Option<&str>, report: &mut Report) {
-    if let Some(winner) = winner {
-        let message = format_args!("the {kind} `{}` is also pinned to `{winner}`, which wins", pin.value);
-        report.warn("pinned-twice", &pin.at, message, "keep one pin");
     }
 }

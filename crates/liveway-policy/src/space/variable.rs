@@ -6,11 +6,11 @@ use http::HeaderName;
 
 use super::distinct;
 use crate::Text;
+use crate::compiler::Compiler;
 use crate::diagnostic::{Place, Report};
 use crate::format::space::{self as written, Scope};
 use crate::format::{At, Opt};
 use crate::keys::is_routing_key;
-use crate::load::Compiler;
 use crate::request::{Request, header_text};
 
 #[derive(Clone, Debug, PartialEq)]
