@@ -88,7 +88,7 @@ async fn with_every_instance_failing_the_attempts_stay_within_the_budget() {
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn after_ten_thousand_cancelled_requests_nothing_is_in_flight() {
+async fn after_thousands_of_cancelled_requests_each_is_counted_once_and_nothing_is_in_flight() {
     let policy = service(
         "concurrencyLimitPolicies: [{maxConcurrency: 20, maxWaitMs: 5}], loadBalancePolicy: {policyType: LEAST_ACTIVE}, circuitBreakPolicies: [{errorCodes: [500]}],
          clusterPolicy: {type: failover, retryPolicy: {retry: 1, interval: 1, errorCodes: [429]}}",
@@ -113,16 +113,22 @@ async fn after_ten_thousand_cancelled_requests_nothing_is_in_flight() {
             .await
             .ok()
     };
-    let cancelled = stream::repeat(())
-        .map(|()| timeout(ms(fastrand::u64(0..8)), call()))
+    let ran_to_its_end: Vec<bool> = stream::iter(0..15_000)
+        .map(async |_| timeout(ms(fastrand::u64(0..8)), call()).await.is_ok())
         .buffer_unordered(40)
-        .filter(|outcome| std::future::ready(outcome.is_err()));
-    assert_eq!(cancelled.take(10_000).count().await, 10_000);
-    assert_eq!(metric(&caller.metrics(), &["attempts_in_flight"]), 0.0);
-    assert!(
-        metric(&caller.metrics(), &["client", "cancelled"]) > 0.0
-            && metric(&caller.metrics(), &["client", "\"ok\""]) > 0.0
+        .collect()
+        .await;
+    let cancelled = ran_to_its_end.iter().filter(|&&ended| !ended).count();
+    assert!(cancelled >= 5_000, "only {cancelled} calls were cancelled");
+
+    let metrics = caller.metrics();
+    let counted = |outcome| metric(&metrics, &["requests_total", "client", outcome]);
+    assert_eq!(
+        ["\"ok\"", "\"error\"", "\"refused\"", "\"cancelled\""].map(counted).iter().sum::<f64>(),
+        15_000.0
     );
+    assert!(counted("\"cancelled\"") > 0.0 && counted("\"ok\"") > 0.0, "{metrics}");
+    assert_eq!(metric(&metrics, &["attempts_in_flight"]), 0.0);
     eventually("the server's permits return", async || metric(&server.metrics(), &["permits_in_use"]) == 0.0)
         .await;
 }

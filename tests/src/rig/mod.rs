@@ -125,11 +125,15 @@ pub(crate) fn folder(files: &[(&str, &str)]) -> tempfile::TempDir {
     folder
 }
 
-/// The value of the first series in a Prometheus text whose line has all the parts; 0 if none has.
+/// The value of the one series in a Prometheus text whose line has all the parts.
+///
+/// It panics if there is no such series or several, so that a test cannot pass on a misspelt name.
+#[track_caller]
 pub(crate) fn metric(text: &str, parts: &[&str]) -> f64 {
-    let line =
-        text.lines().find(|line| !line.starts_with('#') && parts.iter().all(|part| line.contains(part)));
-    line.map_or(0.0, |line| line.rsplit(' ').next().unwrap().parse().unwrap())
+    let has_all_parts = |line: &&str| !line.starts_with('#') && parts.iter().all(|part| line.contains(part));
+    let series: Vec<_> = text.lines().filter(has_all_parts).collect();
+    let [line] = series[..] else { panic!("{} series have {parts:?} in:\n{text}", series.len()) };
+    line.rsplit(' ').next().unwrap().parse().unwrap()
 }
 
 pub(crate) fn seeded(cases: u32) -> proptest::test_runner::Config {
