@@ -1,4 +1,4 @@
-//! What can go wrong, apart from a refusal.
+//! Why a governance cannot be built, and how any error is put into words.
 
 use std::error::Error as StdError;
 use std::fmt;
@@ -18,10 +18,16 @@ pub enum Error {
 }
 
 impl Error {
+    /// A source's error. One that is already an `Error`, or a policy's diagnostics, is not wrapped.
     pub(crate) fn of_source(error: impl Into<BoxError>) -> Self {
-        let own = error.into().downcast::<Self>().map(|own| *own);
-        own.or_else(|other| other.downcast().map(|diagnostics| Self::Policy(*diagnostics)))
-            .unwrap_or_else(Self::Source)
+        let error = match error.into().downcast::<Self>() {
+            Ok(own) => return *own,
+            Err(other) => other,
+        };
+        match error.downcast::<Diagnostics>() {
+            Ok(diagnostics) => Self::Policy(*diagnostics),
+            Err(other) => Self::Source(other),
+        }
     }
 }
 

@@ -18,7 +18,8 @@ use crate::clock::{Alarm, NEVER, Nanos, SECOND, nanos, within};
 use crate::protocol::body::{Body, Peeked, Upload};
 use crate::protocol::descriptors::Direction;
 use crate::protocol::error::{CallError, CallErrorKind};
-use crate::protocol::reply::{REFUSAL, grpc_status};
+use crate::protocol::grpc::{correct_tonic_timeout, implied_code, status as grpc_status};
+use crate::protocol::reply::says_deadline_exceeded;
 use crate::runtime::counters::Outcome;
 
 /// How long a body may take to arrive when a policy reads a code from it.
@@ -43,34 +44,6 @@ pub(super) enum Reading {
     /// A unary gRPC call's status follows its head at once. Waiting for it lets a call be retried that
     /// fails in its trailers, or whose instance dies between the two.
     ForItsStatus,
-}
-
-/// The gRPC code that a client makes of a response with no `grpc-status`.
-pub(super) fn implied_code(status: u16) -> u16 {
-    match status {
-        400 => 13,
-        401 => 16,
-        403 => 7,
-        404 => 12,
-        429 | 502 | 503 | 504 => 14,
-        _ => 2,
-    }
-}
-
-/// Whether headers or trailers say that the deadline has passed.
-pub(super) fn says_too_late(fields: &HeaderMap) -> bool {
-    let reason = Reason::DeadlineExceeded;
-    grpc_status(fields) == Some(reason.grpc_code())
-        || fields.get(REFUSAL).is_some_and(|own| own == reason.as_str())
-}
-
-/// A tonic server reports its own timer as CANCELLED.
-fn correct_timeout(headers: &mut HeaderMap) {
-    if grpc_status(headers) == Some(1)
-        && headers.get("grpc-message").is_some_and(|message| message == "Timeout%20expired")
-    {
-        let _ = headers.try_insert("grpc-status", Reason::DeadlineExceeded.grpc_code().into());
-    }
 }
 
 impl Job<'_> {
@@ -143,10 +116,10 @@ impl Job<'_> {
             }));
         }
         if self.grpc {
-            correct_timeout(response.headers_mut());
+            correct_tonic_timeout(response.headers_mut());
         }
         let (status, fields) = (response.status().as_u16(), response.headers());
-        if self.is_at_limit() && says_too_late(fields) {
+        if self.is_at_limit() && says_deadline_exceeded(fields) {
             return Err(self.expire(false));
         }
         if let Some(attempt) = &mut self.attempt {
@@ -197,7 +170,7 @@ impl Job<'_> {
         let trailers =
             (self.grpc && peeked.is_whole()).then(|| peeked.trailers().cloned().unwrap_or_default());
         (*response.body_mut(), self.now) = (peeked.into_body(), settings.clock.now());
-        if self.is_at_limit() && trailers.as_ref().is_some_and(says_too_late) {
+        if self.is_at_limit() && trailers.as_ref().is_some_and(says_deadline_exceeded) {
             return Err(self.expire(false));
         }
         self.judge(response, trailers.as_ref(), json.as_ref())
@@ -222,7 +195,7 @@ impl Job<'_> {
         }
         let answer = Answer {
             status,
-            grpc: code.map(|code| code.unwrap_or_else(|| implied_code(status))),
+            grpc: code.map(|code| code.unwrap_or_else(|| implied_code(response.status()))),
             fields,
             body,
         };

@@ -173,11 +173,11 @@ impl Attempt {
     /// Judges a response. A gRPC one that ended with no status is `broken`.
     #[inline]
     pub(super) fn answered(&mut self, answer: &Answer<'_>, broken: bool, now: Nanos) {
-        const UNWELL: [u16; 6] = [2, 4, 8, 13, 14, 15];
         let unwell = broken
-            || answer
-                .grpc
-                .map_or(answer.status >= 500 || answer.status == 429, |code| UNWELL.contains(&code));
+            || answer.grpc.map_or(
+                answer.status >= 500 || answer.status == 429,
+                crate::protocol::grpc::is_server_failure,
+            );
         self.record(now, unwell, |policy| broken || policy.failure.fails(answer));
     }
 
@@ -186,7 +186,7 @@ impl Attempt {
             peer.refused_connection(now, &self.target.state.health_version);
         }
         // A stream that a closing connection did not take says nothing about the instance.
-        if !matches!(error.kind(), CallErrorKind::Request | CallErrorKind::Unsent) {
+        if !error.is_local() && error.kind() != CallErrorKind::Unsent {
             self.record(now, true, |_| true);
         }
     }

@@ -70,7 +70,7 @@ impl Retries {
 
 /// The wait that a response asks for, if it does. `NEVER` means "do not retry".
 pub(super) fn asked_wait(fields: &HeaderMap, now: SystemTime) -> Option<Nanos> {
-    if let Some(pushback) = fields.get(reply::PUSHBACK) {
+    if let Some(pushback) = fields.get(crate::protocol::grpc::PUSHBACK) {
         let millis =
             pushback.to_str().ok().and_then(|millis| u64::try_from(millis.parse::<i32>().ok()?).ok());
         return Some(millis.map_or(NEVER, |millis| millis * 1_000_000));
@@ -88,6 +88,7 @@ fn better(ended: Box<Ended>, earlier: Option<Box<Ended>>) -> Box<Ended> {
     let Some(earlier) = earlier else { return ended };
     match (&*ended, &*earlier) {
         (Ended::Listed(..), _) => ended,
+        (Ended::Failed(error), _) if error.kind() == CallErrorKind::Middleware => ended,
         (Ended::Refused(refusal, _), _) if refusal.reason() == Reason::DeadlineExceeded => ended,
         (Ended::Refused(..) | Ended::Degraded(_), _) | (_, Ended::Listed(..)) => earlier,
         _ => ended,
@@ -157,14 +158,8 @@ impl Job<'_> {
         retries.tried.extend(self.member.filter(|_| is_new));
         let (never_sent, asked) = match ended {
             _ if !self.recording.as_ref()?.can_replay() => return None,
-            Ended::Failed(error)
-                if matches!(error.kind(), CallErrorKind::Connect | CallErrorKind::Unsent) =>
-            {
-                (true, None)
-            }
-            Ended::Failed(error) if error.kind() != CallErrorKind::Request && self.repeatable => {
-                (false, None)
-            }
+            Ended::Failed(error) if error.was_never_sent() => (true, None),
+            Ended::Failed(error) if !error.is_local() && self.repeatable => (false, None),
             Ended::TimedOut if self.repeatable => (false, None),
             Ended::Listed(_, asked, _) => (false, *asked),
             _ => return None,
@@ -194,7 +189,7 @@ impl Job<'_> {
             (self.steps.contains(Step::FAILOVER) && self.effective.cluster.mode == Mode::Failsafe, self.grpc);
         let refuse = |refusal: Refusal, code: Option<u16>| match code {
             _ if failsafe => (reply::empty_success(refusal, grpc), Local::Degraded),
-            Some(code) => (reply::refuse_with(refusal, grpc, code), Local::Refused(Some(code))),
+            Some(code) => (reply::refuse_with(refusal, grpc, Some(code)), Local::Refused(Some(code))),
             None => (reply::refuse(refusal, grpc), Local::Refused(None)),
         };
         let outcome = if matches!(*ended, Ended::Failed(_)) { Outcome::Error } else { Outcome::Refused };
@@ -212,7 +207,8 @@ impl Job<'_> {
             )),
             // tonic would report most transport errors as UNKNOWN.
             Ended::Failed(error)
-                if failsafe || grpc && self.outermost && error.kind() != CallErrorKind::Request =>
+                if failsafe && error.kind() != CallErrorKind::Middleware
+                    || grpc && self.outermost && !error.is_local() =>
             {
                 tracing::debug!(parent: &self.span, error = explained(&error), "a call failed");
                 Ok(refuse(
@@ -221,6 +217,7 @@ impl Job<'_> {
                     error.grpc_code().filter(|_| grpc),
                 ))
             }
+            Ended::Failed(error) if self.outermost => Err(error.ending_a_call()),
             Ended::Failed(error) => Err(error),
         };
         self.span.record("attempts", self.number() + 1);

@@ -75,7 +75,7 @@ where
 
     #[inline]
     fn poll_ready(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<(), CallError>> {
-        Service::poll_ready(self, cx).map_err(CallError::of)
+        Service::poll_ready(self, cx).map_err(CallError::of_service)
     }
 
     #[inline]

@@ -82,10 +82,11 @@ impl Inner for Rest<'_, '_> {
     }
 
     async fn call(&mut self, request: Request<Body>) -> Result<Response<Body>, CallError> {
-        let mut request = reqwest::Request::try_from(request.map(for_reqwest)).map_err(CallError::of)?;
+        let mut request =
+            reqwest::Request::try_from(request.map(for_reqwest)).map_err(CallError::of_service)?;
         *request.timeout_mut() = self.timeout;
         let response = self.next.clone().run(request, self.extensions).await.map_err(|error| {
-            CallError::of(match error {
+            CallError::of_service(match error {
                 Error::Reqwest(error) => BoxError::from(error),
                 Error::Middleware(error) => error.into(),
             })

@@ -47,10 +47,10 @@ impl Job<'_> {
     #[cold]
     fn degrade(&self, open: &Breaker, path: &str) -> Box<Ended> {
         let response = open.degrade.as_ref().and_then(|degrade| match self.grpc {
-            false => Some(reply::degraded(degrade, None)),
-            true => Some(reply::degraded(
+            false => Some(reply::degraded_http(degrade)),
+            true => Some(reply::degraded_grpc(
                 degrade,
-                Some(&self.view.settings.descriptors.encode_reply(path, &degrade.body)?),
+                &self.view.settings.descriptors.encode_reply(path, &degrade.body)?,
             )),
         });
         let refusal = || {
@@ -154,7 +154,9 @@ impl Job<'_> {
                 (request.headers().clone(), request.extensions().clone());
         }
         if let Some(retries) = self.retries.as_ref().filter(|retries| self.grpc && retries.sent > 0) {
-            sent.headers_mut().try_insert("grpc-previous-rpc-attempts", retries.sent.into()).map_err(full)?;
+            sent.headers_mut()
+                .try_insert(crate::protocol::grpc::PREVIOUS_ATTEMPTS, retries.sent.into())
+                .map_err(full)?;
         }
         WRITER.with_borrow_mut(|writer| {
             if self.steps.contains(Step::PROPAGATE) {

@@ -70,7 +70,7 @@ async fn call_outside<S: Inner>(
         CONNECTING.set(outer);
         polled
     });
-    Ok(answer.await.map_err(CallError::of)?.map(Body::new))
+    Ok(answer.await.map_err(CallError::of_service)?.map(Body::new))
 }
 
 impl Job<'_> {
@@ -133,7 +133,7 @@ impl Job<'_> {
                 let connecting = if self.outermost { CONNECTING.take() } else { CONNECTING.get() };
                 match polled {
                     Poll::Ready(Ok(response)) => Poll::Ready(Ok(response.map(Body::new))),
-                    Poll::Ready(Err(error)) => Poll::Ready(Err(self.fail(CallError::of(error)))),
+                    Poll::Ready(Err(error)) => Poll::Ready(Err(self.fail(CallError::of_service(error)))),
                     Poll::Pending => self
                         .alarm
                         .poll(self.limit, self.view.settings.clock, cx)

@@ -9,12 +9,13 @@ use http_body::Frame;
 use liveway_policy::Reason;
 use liveway_policy::service::Answer;
 
-use super::answer::{TIMER_SLACK, implied_code, says_too_late};
+use super::answer::TIMER_SLACK;
 use super::attempt::Attempt;
 use crate::clock::{Alarm, Clock, NEVER, Nanos};
 use crate::protocol::body::{Body, Polled, pass_hints};
 use crate::protocol::error::{CallError, CallErrorKind};
-use crate::protocol::reply::{grpc_fields, grpc_status};
+use crate::protocol::grpc::{UNKNOWN, status as grpc_status};
+use crate::protocol::reply::{grpc_trailers, says_deadline_exceeded};
 use crate::runtime::counters::{Outcome, Timer};
 
 pub(super) struct Watched {
@@ -84,7 +85,7 @@ impl Watched {
         // An HTTP body may reach the deadline because it is read slowly, so only its silence counts.
         let by_policy = |now: Nanos| own_deadline && grpc || now + TIMER_SLACK < deadline;
         match self.end(false, |attempt, now| attempt.timed_out(by_policy(now), now)) {
-            true => Ok(Frame::trailers(grpc_fields(reason.grpc_code(), &reason.into()))),
+            true => Ok(Frame::trailers(grpc_trailers(reason))),
             false => Err(CallError::new(CallErrorKind::Timeout, crate::Refusal::from(reason))),
         }
     }
@@ -123,7 +124,8 @@ impl http_body::Body for Watched {
             }
             Poll::Ready(Some(Err(_))) if this.limits.is_at_deadline() => Some(this.time_out()),
             Poll::Ready(Some(Ok(frame)))
-                if frame.trailers_ref().is_some_and(says_too_late) && this.limits.is_at_deadline() =>
+                if frame.trailers_ref().is_some_and(says_deadline_exceeded)
+                    && this.limits.is_at_deadline() =>
             {
                 Some(this.time_out())
             }
@@ -131,11 +133,7 @@ impl http_body::Body for Watched {
                 let (reason, is_reset) = (Reason::Unreachable, error.is_reset());
                 this.inner = Body::empty();
                 let lost = this.end(false, |attempt, now| attempt.failed(&error, now)) && !is_reset;
-                Some(if lost {
-                    Ok(Frame::trailers(grpc_fields(reason.grpc_code(), &reason.into())))
-                } else {
-                    Err(error)
-                })
+                Some(if lost { Ok(Frame::trailers(grpc_trailers(reason))) } else { Err(error) })
             }
             Poll::Ready(last) if !this.undecided => {
                 this.end(true, Attempt::succeeded);
@@ -147,8 +145,7 @@ impl http_body::Body for Watched {
                 let fields =
                     last.as_ref().and_then(|frame| frame.as_ref().ok()?.trailers_ref()).unwrap_or(&none);
                 let code = grpc_status(fields);
-                let answer =
-                    Answer { status: 200, grpc: code.or(Some(implied_code(200))), fields, body: None };
+                let answer = Answer { status: 200, grpc: code.or(Some(UNKNOWN)), fields, body: None };
                 this.end(code == Some(0), |attempt, now| attempt.answered(&answer, code.is_none(), now));
                 this.inner = Body::empty();
                 last

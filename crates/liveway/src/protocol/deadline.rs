@@ -12,40 +12,44 @@ static GRPC_TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
 /// The same for HTTP, in the same format.
 pub(crate) static TIMEOUT: HeaderName = HeaderName::from_static("x-liveway-timeout");
 
-const UNITS: [(u8, Nanos); 6] = [
-    (b'n', 1),
-    (b'u', 1_000),
-    (b'm', 1_000_000),
-    (b'S', SECOND),
-    (b'M', 60 * SECOND),
-    (b'H', 3_600 * SECOND),
-];
-const LARGEST: u64 = 99_999_999;
+const MILLISECOND: Nanos = SECOND / 1_000;
+const HOUR: Nanos = 3_600 * SECOND;
+const YEAR: Nanos = 366 * 24 * HOUR;
 
-pub(crate) fn header(grpc: bool) -> &'static HeaderName {
-    if grpc { &GRPC_TIMEOUT } else { &TIMEOUT }
+/// Each unit's letter and its length, the shortest first.
+const UNITS: [(u8, Nanos); 6] =
+    [(b'n', 1), (b'u', 1_000), (b'm', MILLISECOND), (b'S', SECOND), (b'M', 60 * SECOND), (b'H', HOUR)];
+/// The format allows eight digits.
+const MOST_DIGITS: usize = 8;
+const LARGEST_COUNT: u64 = 99_999_999;
+
+pub(crate) fn header(is_grpc: bool) -> &'static HeaderName {
+    if is_grpc { &GRPC_TIMEOUT } else { &TIMEOUT }
 }
 
-/// A value that cannot be read sets no deadline. None is longer than a year.
+/// The time that a request gives. A value that cannot be read gives none, and more than a year
+/// counts as a year.
 #[inline]
-pub(crate) fn read(headers: &HeaderMap, grpc: bool) -> Option<Duration> {
-    let (unit, digits) = field(headers, header(grpc))?.as_bytes().split_last()?;
-    let digits = Some(digits)
-        .filter(|digits| (1..=8).contains(&digits.len()) && digits.iter().all(u8::is_ascii_digit))?;
+pub(crate) fn read(headers: &HeaderMap, is_grpc: bool) -> Option<Duration> {
+    let (unit, digits) = field(headers, header(is_grpc))?.as_bytes().split_last()?;
+    if !(1..=MOST_DIGITS).contains(&digits.len()) || !digits.iter().all(u8::is_ascii_digit) {
+        return None;
+    }
     let count = digits.iter().fold(0, |count, digit| count * 10 + u64::from(digit - b'0'));
-    let (_, length) = UNITS.iter().find(|(own, _)| own == unit)?;
-    Some(Duration::from_nanos(count.saturating_mul(*length).min(366 * 24 * 3_600 * SECOND)))
+    let (_, length) = UNITS.iter().find(|(letter, _)| letter == unit)?;
+    Some(Duration::from_nanos(count.saturating_mul(*length).min(YEAR)))
 }
 
-/// Writes whole milliseconds where it can, rounded down, and never 0.
+/// Writes the time that is `left`, rounded down but never to 0. The unit is the millisecond where
+/// that fits, and otherwise the shortest that does.
 pub(crate) fn write(left: Nanos, out: &mut BytesMut) {
-    let (unit, count) = match left / 1_000_000 {
-        millis @ 1..=LARGEST => (b'm', millis),
+    let (unit, count) = match left / MILLISECOND {
+        millis @ 1..=LARGEST_COUNT => (b'm', millis),
         _ => UNITS
             .iter()
             .map(|&(unit, length)| (unit, left / length))
-            .find(|(_, count)| *count <= LARGEST)
-            .unwrap_or((b'H', LARGEST)),
+            .find(|(_, count)| *count <= LARGEST_COUNT)
+            .unwrap_or((b'H', LARGEST_COUNT)),
     };
     out.put_slice(itoa::Buffer::new().format(count.max(1)).as_bytes());
     out.put_u8(unit);

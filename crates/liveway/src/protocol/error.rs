@@ -1,51 +1,94 @@
-//! How a call or a body fails.
+//! How a call or a body fails, and whose fault that is.
 
 use std::error::Error as StdError;
 use std::{fmt, io};
 
 use tower::BoxError;
 
+use super::grpc;
 use crate::error::causes;
 
-/// How a call or a body failed.
+/// How a call or a body failed. The kind decides whether the call is retried, and whether the
+/// failure counts against the instance.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CallErrorKind {
     /// No connection could be made, so the request was never sent.
+    ///
+    /// Under `failover` any request is retried. The instance is avoided for a while, and its breakers
+    /// count a failure.
     Connect,
     /// The connection was closing or refused the stream, so the request was never processed.
+    ///
+    /// Under `failover` any request is retried. Nothing counts against the instance.
     Unsent,
     /// The request may have been processed, and its answer is missing or cut short.
+    ///
+    /// Under `failover` a request that is safe to repeat is retried. The breakers count a failure.
     NoAnswer,
     /// A deadline or an idle limit passed while a body was being read.
     Timeout,
-    /// The request or its body is at fault.
+    /// The request or its body is at fault. It is not retried, and counts against nobody.
     Request,
+    /// A layer of the application's failed, and not the network.
+    ///
+    /// The error goes to the caller, under `failsafe` and for gRPC too. It is not retried, and counts
+    /// against nobody.
+    Middleware,
 }
 
 /// A call that got no response, or a [`Body`](crate::Body) that broke off.
 ///
 /// A refusal is not an error: it is a response, with a [`Refusal`](crate::Refusal) in its extensions.
+///
+/// When a layer or a transport of yours fails, its error becomes the [`source`](StdError::source). The
+/// [kind](CallErrorKind) follows from that error and its own sources:
+///
+/// | Among them is | Kind |
+/// |---|---|
+/// | a `CallError`, such as one from [`new`](Self::new) | that error's |
+/// | a refused connection, or a connect error of hyper-util or reqwest | `Connect` |
+/// | an error of hyper or h2 that says that the request was not processed | `Unsent` |
+/// | any other I/O, hyper, h2 or reqwest error, or the `Elapsed` of Tower or Tokio | `NoAnswer` |
+/// | none of these | `Middleware` |
 #[derive(Debug)]
 pub struct CallError {
     kind: CallErrorKind,
     cause: BoxError,
+    /// Whether a call to a service has ended with it. If it then comes back from an inner service, a
+    /// layer there has made a call of its own.
+    has_ended_a_call: bool,
 }
 
 impl CallError {
-    pub(crate) fn new(kind: CallErrorKind, cause: impl Into<BoxError>) -> Self {
-        Self { kind, cause: cause.into() }
-    }
-
-    /// Classifies a transport's or a body's error by its causes.
-    pub(crate) fn of(error: impl Into<BoxError>) -> Self {
-        match error.into().downcast::<Self>() {
-            Ok(own) => *own,
-            Err(cause) => {
-                let kind = causes(&*cause).find_map(kind_of);
-                Self { kind: kind.unwrap_or(CallErrorKind::NoAnswer), cause }
-            }
-        }
+    /// An error of a known kind. A transport or a layer of your own returns it to say what its own
+    /// error type cannot.
+    ///
+    /// ```
+    /// use liveway::{Body, CallError, CallErrorKind};
+    /// # use tower::{Layer, ServiceExt};
+    /// # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
+    /// # let policy = "
+    /// # - { name: stock, groups: [{ defaultGroup: true, servicePolicy: { clusterPolicy: { type: failover } } }] }
+    /// # - instances: [{ service: stock, address: 'down:80' }, { service: stock, address: 'up:80' }]";
+    /// # let policy = liveway::Document::new("stock.yaml", policy);
+    /// # let governance = liveway::Governance::builder("storefront").policy(policy).build().await?;
+    ///
+    /// let transport = tower::service_fn(async |request: http::Request<Body>| match request.uri().host() {
+    ///     Some("down") => Err(CallError::new(CallErrorKind::Connect, "no tunnel to that host")),
+    ///     _ => Ok(http::Response::new(Body::empty())),
+    /// });
+    /// let client = governance.client_layer().layer(transport);
+    ///
+    /// // Nothing was sent to `down`, so under `failover` even a POST goes on to the other instance.
+    /// for _ in 0..10 {
+    ///     let request = http::Request::post("http://stock/orders").body(Body::empty())?;
+    ///     assert_eq!(client.clone().oneshot(request).await?.status(), 200);
+    /// }
+    /// # Ok(()) }
+    /// ```
+    pub fn new(kind: CallErrorKind, cause: impl Into<BoxError>) -> Self {
+        Self { kind, cause: cause.into(), has_ended_a_call: false }
     }
 
     /// How it failed.
@@ -53,57 +96,146 @@ impl CallError {
         self.kind
     }
 
-    #[cfg(feature = "reqwest")]
-    pub(crate) fn into_cause<E: StdError + 'static>(self) -> Result<E, Self> {
-        self.cause.downcast().map(|cause| *cause).map_err(|cause| Self { kind: self.kind, cause })
+    /// Classifies the error of an inner service, which may be a transport or a layer of the user's.
+    pub(crate) fn of_service(error: impl Into<BoxError>) -> Self {
+        match error.into().downcast::<Self>() {
+            Ok(own) if own.has_ended_a_call => Self::new(CallErrorKind::Middleware, own as BoxError),
+            Ok(own) => *own,
+            Err(cause) => Self::new(kind_of(&*cause).unwrap_or(CallErrorKind::Middleware), cause),
+        }
     }
 
-    /// Whether the other side ended one HTTP/2 stream, and the connection lives on.
+    /// Classifies the error of a connection or a body. Whatever its type, an answer is cut short.
+    pub(crate) fn of_stream(error: impl Into<BoxError>) -> Self {
+        match error.into().downcast::<Self>() {
+            Ok(own) => *own,
+            Err(cause) => Self::new(kind_of(&*cause).unwrap_or(CallErrorKind::NoAnswer), cause),
+        }
+    }
+
+    /// The error as the caller of a service gets it.
+    pub(crate) fn ending_a_call(self) -> Self {
+        Self { has_ended_a_call: true, ..self }
+    }
+
+    /// Whether the fault is in this process, so that another instance would do no better.
+    pub(crate) fn is_local(&self) -> bool {
+        matches!(self.kind, CallErrorKind::Request | CallErrorKind::Middleware)
+    }
+
+    /// Whether no instance can have processed the request.
+    pub(crate) fn was_never_sent(&self) -> bool {
+        matches!(self.kind, CallErrorKind::Connect | CallErrorKind::Unsent)
+    }
+
+    #[cfg(feature = "reqwest")]
+    pub(crate) fn into_cause<E: StdError + 'static>(self) -> Result<E, Self> {
+        match self.cause.downcast() {
+            Ok(cause) => Ok(*cause),
+            Err(cause) => Err(Self { cause, ..self }),
+        }
+    }
+
+    fn h2_causes(&self) -> impl Iterator<Item = &h2::Error> {
+        causes(self).filter_map(|cause| cause.downcast_ref())
+    }
+
+    /// Whether one HTTP/2 stream was ended, and its connection lives on.
     pub(crate) fn is_reset(&self) -> bool {
-        causes(self).any(|cause| cause.downcast_ref::<h2::Error>().is_some_and(h2::Error::is_reset))
+        self.h2_causes().any(h2::Error::is_reset)
     }
 
     /// The status that gRPC gives to a stream that the server has reset.
     pub(crate) fn grpc_code(&self) -> Option<u16> {
-        let reset = causes(self)
-            .filter_map(|cause| cause.downcast_ref::<h2::Error>())
-            .find(|error| error.is_reset() && error.is_remote());
-        Some(match reset?.reason()? {
-            h2::Reason::CANCEL => 1,
-            h2::Reason::INADEQUATE_SECURITY => 7,
-            h2::Reason::ENHANCE_YOUR_CALM => 8,
-            h2::Reason::REFUSED_STREAM => 14,
-            _ => 13,
+        let reset = self.h2_causes().find(|error| error.is_reset() && error.is_remote())?;
+        Some(match reset.reason()? {
+            h2::Reason::CANCEL => grpc::CANCELLED,
+            h2::Reason::INADEQUATE_SECURITY => grpc::PERMISSION_DENIED,
+            h2::Reason::ENHANCE_YOUR_CALM => grpc::RESOURCE_EXHAUSTED,
+            h2::Reason::REFUSED_STREAM => grpc::UNAVAILABLE,
+            _ => grpc::INTERNAL,
         })
     }
 }
 
-fn kind_of(cause: &(dyn StdError + 'static)) -> Option<CallErrorKind> {
-    #[cfg(feature = "reqwest")]
-    if cause.downcast_ref::<reqwest::Error>().is_some_and(reqwest::Error::is_connect) {
-        return Some(CallErrorKind::Connect);
-    }
-    if cause.is::<CallError>() {
-        // Another error wraps one of ours only where a request's body failed on its way out.
-        Some(CallErrorKind::Request)
-    } else if let Some(error) = cause.downcast_ref::<h2::Error>() {
-        if error.is_reset() && !error.is_remote() && !error.is_library() {
-            return Some(CallErrorKind::Request);
+/// The kind that an error and its sources show, or `None` if none of them has to do with the network.
+fn kind_of(error: &(dyn StdError + 'static)) -> Option<CallErrorKind> {
+    let mut kind = None;
+    let mut is_inside_http_client = false;
+    for cause in causes(error) {
+        if let Some(own) = as_call_error(cause) {
+            return Some(if is_inside_http_client {
+                // An HTTP client holds one of our errors only if the request's body failed on its way out.
+                CallErrorKind::Request
+            } else if own.has_ended_a_call {
+                CallErrorKind::Middleware
+            } else {
+                own.kind
+            });
         }
-        // h2 gives a GOAWAY only to the streams above the last one that the server took up.
-        let unprocessed = error.reason()
-            == Some(if error.is_go_away() { h2::Reason::NO_ERROR } else { h2::Reason::REFUSED_STREAM });
-        (error.is_remote() && unprocessed).then_some(CallErrorKind::Unsent)
-    } else if let Some(error) = cause.downcast_ref::<hyper::Error>() {
-        error.is_canceled().then_some(CallErrorKind::Unsent)
-    } else {
-        let refused = cause
-            .downcast_ref::<io::Error>()
-            .is_some_and(|error| error.kind() == io::ErrorKind::ConnectionRefused);
-        let unconnected =
-            cause.downcast_ref::<hyper_util::client::legacy::Error>().is_some_and(|error| error.is_connect());
-        (refused || unconnected).then_some(CallErrorKind::Connect)
+        if let Some(certain) = certain_kind(cause) {
+            return Some(certain);
+        }
+        is_inside_http_client |= is_of_http_client(cause);
+        if is_inside_http_client || cause.is::<io::Error>() || is_timeout(cause) {
+            kind = Some(CallErrorKind::NoAnswer);
+        }
     }
+    kind
+}
+
+/// `io::Error` leaves the error that it wraps out of its sources, so that one is looked at here.
+fn as_call_error<'a>(cause: &'a (dyn StdError + 'static)) -> Option<&'a CallError> {
+    match cause.downcast_ref::<io::Error>() {
+        Some(wrapper) => wrapper.get_ref()?.downcast_ref(),
+        None => cause.downcast_ref(),
+    }
+}
+
+/// The kind of a cause that says more than "no answer".
+fn certain_kind(cause: &(dyn StdError + 'static)) -> Option<CallErrorKind> {
+    if let Some(error) = cause.downcast_ref::<h2::Error>() {
+        return h2_kind(error);
+    }
+    if cause.downcast_ref().is_some_and(hyper::Error::is_canceled) {
+        return Some(CallErrorKind::Unsent);
+    }
+    is_connect_error(cause).then_some(CallErrorKind::Connect)
+}
+
+fn h2_kind(error: &h2::Error) -> Option<CallErrorKind> {
+    if error.is_reset() && !error.is_remote() && !error.is_library() {
+        return Some(CallErrorKind::Request);
+    }
+    // h2 gives a GOAWAY only to the streams above the last one that the server took up.
+    let unprocessed = if error.is_go_away() { h2::Reason::NO_ERROR } else { h2::Reason::REFUSED_STREAM };
+    (error.is_remote() && error.reason() == Some(unprocessed)).then_some(CallErrorKind::Unsent)
+}
+
+fn is_connect_error(cause: &(dyn StdError + 'static)) -> bool {
+    #[cfg(feature = "reqwest")]
+    if cause.downcast_ref().is_some_and(reqwest::Error::is_connect) {
+        return true;
+    }
+    let is_refused = |error: &io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
+    cause.downcast_ref().is_some_and(is_refused)
+        || cause.downcast_ref().is_some_and(hyper_util::client::legacy::Error::is_connect)
+}
+
+fn is_of_http_client(cause: &(dyn StdError + 'static)) -> bool {
+    #[cfg(feature = "reqwest")]
+    if cause.is::<reqwest::Error>() {
+        return true;
+    }
+    cause.is::<hyper::Error>() || cause.is::<h2::Error>() || cause.is::<hyper_util::client::legacy::Error>()
+}
+
+fn is_timeout(cause: &(dyn StdError + 'static)) -> bool {
+    #[cfg(feature = "tonic")]
+    if cause.is::<tonic::TimeoutExpired>() {
+        return true;
+    }
+    cause.is::<tower::timeout::error::Elapsed>() || cause.is::<tokio::time::error::Elapsed>()
 }
 
 impl fmt::Display for CallError {
@@ -114,6 +246,7 @@ impl fmt::Display for CallError {
             CallErrorKind::NoAnswer => "the answer is missing or cut short",
             CallErrorKind::Timeout => "the body took too long",
             CallErrorKind::Request => "the request could not be sent",
+            CallErrorKind::Middleware => "a layer around the call failed",
         })
     }
 }

@@ -4,4 +4,5 @@ pub(crate) mod body;
 pub(crate) mod deadline;
 pub(crate) mod descriptors;
 pub(crate) mod error;
+pub(crate) mod grpc;
 pub(crate) mod reply;

@@ -13,7 +13,7 @@ use super::admission::{Admission, Hold, Wait};
 use crate::context::Attached;
 use crate::protocol::body::{Body, Foreign, Polled, pass_hints};
 use crate::protocol::error::CallError;
-use crate::protocol::reply::grpc_status;
+use crate::protocol::grpc::status as grpc_status;
 use crate::runtime::counters::Outcome;
 use crate::runtime::store::Store;
 use crate::runtime::view::View;

@@ -147,7 +147,7 @@ impl Host {
                     (*copy, true)
                 }
                 (None, _, error) if was_sent => return Err(CallError::new(CallErrorKind::NoAnswer, error)),
-                (None, _, error) => return Err(CallError::of(error)),
+                (None, _, error) => return Err(CallError::of_stream(error)),
             };
         }
     }

@@ -177,7 +177,7 @@ impl Host {
             match error.take_message() {
                 Some(unsent) if !std::mem::replace(&mut retried, true) => request = unsent,
                 Some(_) => return Err(CallError::new(CallErrorKind::Unsent, error.into_error())),
-                None => return Err(CallError::of(error.into_error())),
+                None => return Err(CallError::of_stream(error.into_error())),
             }
         }
     }
@@ -193,7 +193,7 @@ impl http_body::Body for Streamed {
     type Error = CallError;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
-        Pin::new(&mut self.inner).poll_frame(cx).map_err(CallError::of)
+        Pin::new(&mut self.inner).poll_frame(cx).map_err(CallError::of_stream)
     }
 
     pass_hints!(inner);

@@ -73,6 +73,8 @@ impl Body {
         if body.is_end_stream() {
             return Self::empty();
         }
+
+        // One of our own is not wrapped again. The `Option` lets it be moved out from behind `Any`.
         let mut body = Some(body);
         if let Some(own) = (&mut body as &mut dyn Any).downcast_mut::<Option<Self>>() {
             return own.take().unwrap_or_default();
@@ -105,12 +107,11 @@ impl Body {
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Polled {
         match &mut self.0 {
             Kind::Boxed(body) => body.as_mut().poll_frame(cx),
-            Kind::Empty | Kind::Full(_) => {
-                Poll::Ready(if let Kind::Full(bytes) = std::mem::take(&mut self.0) {
-                    Some(Ok(Frame::data(bytes)))
-                } else {
-                    None
-                })
+            Kind::Empty => Poll::Ready(None),
+            Kind::Full(bytes) => {
+                let frame = Frame::data(std::mem::take(bytes));
+                self.0 = Kind::Empty;
+                Poll::Ready(Some(Ok(frame)))
             }
         }
     }
@@ -158,7 +159,7 @@ impl<B: http_body::Body<Error: Into<BoxError>>> http_body::Body for Foreign<B> {
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         let as_bytes =
             |frame: Frame<B::Data>| frame.map_data(|mut data| data.copy_to_bytes(data.remaining()));
-        self.project().inner.poll_frame(cx).map_ok(as_bytes).map_err(CallError::of)
+        self.project().inner.poll_frame(cx).map_ok(as_bytes).map_err(CallError::of_stream)
     }
 
     pass_hints!(inner);
@@ -170,17 +171,23 @@ impl From<Bytes> for Body {
     }
 }
 
-macro_rules! from_bytes {
-    ($($source:ty),*) => {$(
-        impl From<$source> for Body {
-            fn from(content: $source) -> Self {
-                Bytes::from(content).into()
-            }
-        }
-    )*};
+impl From<&'static str> for Body {
+    fn from(text: &'static str) -> Self {
+        Bytes::from(text).into()
+    }
 }
 
-from_bytes!(&'static str, String, Vec<u8>);
+impl From<String> for Body {
+    fn from(text: String) -> Self {
+        Bytes::from(text).into()
+    }
+}
+
+impl From<Vec<u8>> for Body {
+    fn from(bytes: Vec<u8>) -> Self {
+        Bytes::from(bytes).into()
+    }
+}
 
 impl fmt::Debug for Body {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

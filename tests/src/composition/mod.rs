@@ -1,0 +1,4 @@
+//! Liveway's layers, mixed with one another and with other people's.
+
+mod own_errors;
+mod stacking;
