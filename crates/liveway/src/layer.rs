@@ -23,8 +23,12 @@ use tower::Layer;
 use crate::client::Step as Client;
 use crate::client::{ClientLayer, ClientService};
 use crate::governance::Governance;
-use crate::server::Step as Server;
-use crate::server::{ServerLayer, ServerService};
+pub use crate::server::concurrency_limit::ConcurrencyLimitLayer;
+pub use crate::server::context::ContextLayer;
+pub use crate::server::permission::PermissionLayer;
+pub use crate::server::rate_limit::RateLimitLayer;
+pub use crate::server::tag::TagLayer;
+pub use crate::server::unit_guard::UnitGuardLayer;
 
 macro_rules! layers {
     ($stack:ident, $service:ident, $around:literal; $($(#[$doc:meta])* $name:ident = $steps:expr;)*) => {$(
@@ -66,28 +70,6 @@ macro_rules! layers {
             }
         }
     )*};
-}
-
-layers! {
-    ServerLayer, ServerService, "let app: axum::Router = axum::Router::new().layer(layer);";
-
-    /// Reads the routing keys, the baggage and the deadline into the request's
-    /// [`Context`](crate::Context), and counts the request in the metrics.
-    ContextLayer = Server::CONTEXT;
-    /// Gives a request that has none its user, by the live domains, and its lane, by the lane domains
-    /// and OpenSergo's traffic rules. It believes the keys that came: see [`ServerLayer::edge`].
-    TagLayer = Server::TAG;
-    /// Applies `permissionPolicies`: 401 or `PERMISSION_DENIED`.
-    PermissionLayer = Server::PERMISSION;
-    /// Applies `concurrencyLimitPolicies`: 429 or `RESOURCE_EXHAUSTED`. A permit is held until the
-    /// response body ends or is dropped.
-    ConcurrencyLimitLayer = Server::CONCURRENCY;
-    /// Applies `rateLimitPolicies`: 429 with `Retry-After`, or `RESOURCE_EXHAUSTED`. A request takes
-    /// a permit from every limit that matches it, or from none.
-    RateLimitLayer = Server::RATE;
-    /// Refuses what another unit or cell must serve (416 or `OUT_OF_RANGE`), and what the access
-    /// modes forbid.
-    UnitGuardLayer = Server::GUARD;
 }
 
 layers! {

@@ -1,4 +1,5 @@
 //! Liveway's layers, mixed with one another and with other people's.
 
 mod own_errors;
+mod server_layers;
 mod stacking;

@@ -207,6 +207,11 @@ impl<'a> Job<'a> {
         if self.origin != Origin::Service || !request.headers().keys().any(keys::is_carrier) {
             return Ok(());
         }
+        if let Some(screen) =
+            crate::context::BaggageScreen::of(&self.context, &self.view.settings.outside_keys)
+        {
+            screen.apply(request.headers_mut());
+        }
         let (forms, mut read) = (if self.outermost { Forms::BOTH } else { Forms::NEITHER }, Ok(()));
         let context = std::mem::take(&mut self.context)
             .edit(|carried| read = carried.keys.read(request.headers(), forms));

@@ -153,7 +153,11 @@ where
     #[inline]
     fn call(&mut self, request: Request<B>) -> ClientFuture {
         let view = self.layer.governance.0.runtime.store.view.load_full();
-        let context = context::for_call(request.extensions().get().cloned(), view.settings.bridged);
+        let context = context::for_call(
+            request.extensions().get().cloned(),
+            view.settings.bridged,
+            &view.settings.outside_keys,
+        );
         ClientFuture(Box::pin(stack::call(
             view,
             self.layer.steps,

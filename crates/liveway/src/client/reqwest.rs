@@ -56,7 +56,11 @@ impl Middleware for ReqwestMiddleware {
         let rest = Rest { next, extensions, timeout: request.timeout().copied() };
         let mut request = Request::try_from(request)?.map(|_| body.unwrap_or_default());
         request.extensions_mut().extend(rest.extensions.clone());
-        let context = context::for_call(request.extensions().get().cloned(), view.settings.bridged);
+        let context = context::for_call(
+            request.extensions().get().cloned(),
+            view.settings.bridged,
+            &view.settings.outside_keys,
+        );
         let (mut head, body) =
             stack::call(view, Step::ALL, context, rest, request).await.map_err(unwrapped)?.into_parts();
         let url = head.extensions.remove::<reqwest::Url>().unwrap_or(url);

@@ -41,8 +41,11 @@ pub(super) fn call<S: Inner>(
             return Box::pin(call_outside(steps, &mut inner, &mut request)).await;
         };
         // Behind a `Buffer`, `call` runs in the worker's task and the future in the caller's.
-        let context =
-            if context.is_empty() { context::for_call(None, view.settings.bridged) } else { context };
+        let context = if context.is_empty() {
+            context::for_call(None, view.settings.bridged, &view.settings.outside_keys)
+        } else {
+            context
+        };
         let mut job = Job::new(view, target, context, &request, steps);
         if let Some(relay) = &relay {
             job.join(relay);

@@ -7,6 +7,7 @@ use std::task::{self, Poll};
 use pin_project_lite::pin_project;
 
 use super::Context;
+use super::outside::OutsideKeys;
 
 thread_local! {
     static CURRENT: RefCell<Context> = const { RefCell::new(Context(None)) };
@@ -16,16 +17,17 @@ pub(super) fn get() -> Context {
     CURRENT.try_with(|current| current.borrow().clone()).unwrap_or_default()
 }
 
-/// The context for a call: the one `given` with it or else the current one, with what the
-/// application has set as OpenTelemetry baggage.
+/// The context for a call: the one that is `given` with it, or else the current one. If the process
+/// `is_bridged`, it also has what the application has set as OpenTelemetry baggage.
 #[inline]
-pub(crate) fn for_call(given: Option<Context>, bridged: bool) -> Context {
+#[cfg_attr(not(feature = "opentelemetry"), expect(unused_variables))]
+pub(crate) fn for_call(given: Option<Context>, is_bridged: bool, outside: &OutsideKeys) -> Context {
     let context = given.unwrap_or_else(get);
-    match bridged {
-        #[cfg(feature = "opentelemetry")]
-        true => super::bridge::absorb(context),
-        _ => context,
+    #[cfg(feature = "opentelemetry")]
+    if is_bridged {
+        return super::bridge::absorb(context, outside);
     }
+    context
 }
 
 /// A context with what it takes to make it current.
@@ -66,13 +68,14 @@ impl Attached {
         self.context.is_empty()
     }
 
+    /// Does `work` with the context current.
     #[inline]
     pub(crate) fn run<T>(&mut self, work: impl FnOnce() -> T) -> T {
         if self.context.is_empty() {
             return work();
         }
         #[cfg(feature = "opentelemetry")]
-        let _bridged = (!self.context.data().unbridged).then(|| self.bridge.attach(&self.context));
+        let _bridged = (!self.context.data().is_unbridged).then(|| self.bridge.attach(&self.context));
         let mut swapped = Swapped(&mut self.context);
         swapped.swap();
         work()
@@ -90,11 +93,9 @@ pin_project! {
 
 impl<F> Scoped<F> {
     pub(super) fn new(context: Context, future: F) -> Self {
-        // An empty context must hide the outer one too.
-        Self {
-            future,
-            attached: Attached::new(if context.is_empty() { context.edit(|_| {}) } else { context }),
-        }
+        // An empty context is never attached, and this one must hide the outer context too.
+        let context = if context.is_empty() { Context::of(Default::default()) } else { context };
+        Self { future, attached: Attached::new(context) }
     }
 }
 

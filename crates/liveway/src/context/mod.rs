@@ -3,8 +3,13 @@
 #[cfg(feature = "opentelemetry")]
 mod bridge;
 mod current;
+pub(crate) mod outside;
+mod screen;
+mod sighting;
 
 use std::borrow::Cow;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -16,7 +21,9 @@ use tokio::time::Instant;
 
 pub use self::current::Scoped;
 pub(crate) use self::current::{Attached, for_call};
-use crate::runtime::view::View;
+use self::outside::Fingerprint;
+pub(crate) use self::screen::BaggageScreen;
+pub(crate) use self::sighting::OutsideReport;
 
 /// The user, lane, baggage and deadline of a request.
 ///
@@ -39,31 +46,62 @@ use crate::runtime::view::View;
 #[derive(Clone, Default)]
 pub struct Context(Option<Arc<ContextData>>);
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(crate) struct ContextData {
     pub(crate) keys: Keys,
     pub(crate) deadline: Option<Instant>,
-    /// Whether a server layer made it from a request, rather than the application from nothing.
-    pub(crate) entered: bool,
+    pub(crate) provenance: Provenance,
     /// Whether its keys are kept from OpenTelemetry.
-    pub(crate) unbridged: bool,
-    /// In a gateway, the snapshot that the whole request uses.
-    pub(crate) view: Option<Arc<View>>,
+    is_unbridged: bool,
+    /// Set by an edge on a context that a layer outside it has read from the client's own headers.
+    is_overruled: AtomicBool,
 }
 
-macro_rules! keys {
-    ($($(#[$get:meta])* $field:ident, $(#[$set:meta])* $setter:ident;)*) => {$(
-        $(#[$get])*
-        pub fn $field(&self) -> Option<&str> {
-            Some(self.data().keys.$field.as_str()).filter(|value| !value.is_empty())
-        }
+/// Who made a context.
+#[derive(Clone, Default)]
+pub(crate) enum Provenance {
+    /// The application, from nothing.
+    #[default]
+    Application,
+    /// A server layer that believes its caller.
+    InnerRequest,
+    /// An edge, which has `removed` these routing keys that the client sent as baggage.
+    EdgeRequest { removed: Vec<Fingerprint> },
+}
 
-        $(#[$set])*
-        #[must_use]
-        pub fn $setter(self, $field: impl AsRef<str>) -> Self {
-            self.edit(|carried| carried.keys.$field = $field.as_ref().into())
+impl ContextData {
+    /// The data of a request that a server layer has read.
+    #[inline]
+    pub(crate) fn of_request(provenance: Provenance, is_bridged: bool) -> Self {
+        Self { provenance, is_unbridged: !is_bridged, ..Self::default() }
+    }
+
+    /// Keeps the earlier of its deadline and this one.
+    #[inline]
+    pub(crate) fn limit_to(&mut self, deadline: Option<Instant>) {
+        self.deadline = self.deadline.into_iter().chain(deadline).min();
+    }
+
+    /// From now on, no call takes this context from a span that was made under it.
+    pub(crate) fn overrule(&self) {
+        self.is_overruled.store(true, Relaxed);
+    }
+
+    fn is_overruled(&self) -> bool {
+        self.is_overruled.load(Relaxed)
+    }
+}
+
+impl Clone for ContextData {
+    fn clone(&self) -> Self {
+        Self {
+            keys: self.keys.clone(),
+            deadline: self.deadline,
+            provenance: self.provenance.clone(),
+            is_unbridged: self.is_unbridged,
+            is_overruled: self.is_overruled().into(),
         }
-    )*};
+    }
 }
 
 impl Context {
@@ -82,53 +120,89 @@ impl Context {
         Scoped::new(self, future)
     }
 
-    keys! {
-        /// The routing variable, `x-live-uid`.
-        user,
-        /// Sets the user. Put before the server layer in a request's extensions, it wins over the one found there.
-        with_user;
-        /// The lane, `x-lane-code`.
-        lane,
-        /// Sets the lane.
-        with_lane;
-        /// The lane space, `x-lane-space-id`.
-        lane_space,
-        /// Sets the lane space.
-        with_lane_space;
-        /// The live space, `x-live-space-id`.
-        space,
-        /// Sets the live space.
-        with_space;
-        /// The unit rule, `x-live-rule-id`.
-        rule,
-        /// Sets the unit rule.
-        with_rule;
+    /// The routing variable, `x-live-uid`.
+    pub fn user(&self) -> Option<&str> {
+        if_set(&self.data().keys.user)
+    }
+
+    /// Sets the user. Put before the server layer in a request's extensions, it wins over the one found there.
+    #[must_use]
+    pub fn with_user(self, user: impl AsRef<str>) -> Self {
+        self.edit(|data| data.keys.user = user.as_ref().into())
+    }
+
+    /// The lane, `x-lane-code`.
+    pub fn lane(&self) -> Option<&str> {
+        if_set(&self.data().keys.lane)
+    }
+
+    /// Sets the lane.
+    #[must_use]
+    pub fn with_lane(self, lane: impl AsRef<str>) -> Self {
+        self.edit(|data| data.keys.lane = lane.as_ref().into())
+    }
+
+    /// The lane space, `x-lane-space-id`.
+    pub fn lane_space(&self) -> Option<&str> {
+        if_set(&self.data().keys.lane_space)
+    }
+
+    /// Sets the lane space.
+    #[must_use]
+    pub fn with_lane_space(self, lane_space: impl AsRef<str>) -> Self {
+        self.edit(|data| data.keys.lane_space = lane_space.as_ref().into())
+    }
+
+    /// The live space, `x-live-space-id`.
+    pub fn space(&self) -> Option<&str> {
+        if_set(&self.data().keys.space)
+    }
+
+    /// Sets the live space.
+    #[must_use]
+    pub fn with_space(self, space: impl AsRef<str>) -> Self {
+        self.edit(|data| data.keys.space = space.as_ref().into())
+    }
+
+    /// The unit rule, `x-live-rule-id`.
+    pub fn rule(&self) -> Option<&str> {
+        if_set(&self.data().keys.rule)
+    }
+
+    /// Sets the unit rule.
+    #[must_use]
+    pub fn with_rule(self, rule: impl AsRef<str>) -> Self {
+        self.edit(|data| data.keys.rule = rule.as_ref().into())
     }
 
     /// The name that the calling service gave, `x-service-consumer`.
     pub fn consumer(&self) -> Option<&str> {
-        self.data().keys.get("x-service-consumer")
+        if_set(&self.data().keys.consumer)
     }
 
     /// A baggage member or routing key, decoded.
     pub fn baggage(&self, key: &str) -> Option<Cow<'_, str>> {
         let keys = &self.data().keys;
-        keys.get(key)
-            .map(Cow::from)
-            .or_else(|| Some(baggage::members(&keys.foreign).find(|member| member.key == key)?.decoded()))
+        if let Some(value) = keys.get(key) {
+            return Some(value.into());
+        }
+        baggage::members(&keys.foreign).find(|member| member.key == key).map(|member| member.decoded())
     }
 
     /// Sets a baggage member or routing key. A key that is not an HTTP token is left out, as is
     /// what would take the baggage past 64 members or 8,192 bytes.
     #[must_use]
     pub fn with_baggage(self, key: &str, value: &str) -> Self {
-        self.edit(|carried| match (is_token(key.as_bytes()), is_routing_key(key)) {
-            (false, _) => {}
-            (true, true) => carried.keys.set(key, value),
-            (true, false) => {
-                let inherited = std::mem::take(&mut carried.keys.foreign);
-                add_member(&mut carried.keys, key, value, "");
-                carried.keys.inherit_foreign(&inherited);
+        self.edit(|data| {
+            if !is_token(key.as_bytes()) {
+                return;
+            }
+            if is_routing_key(key) {
+                data.keys.set(key, value);
+            } else {
+                let inherited = std::mem::take(&mut data.keys.foreign);
+                add_member(&mut data.keys, key, value, "");
+                data.keys.inherit_foreign(&inherited);
             }
         })
     }
@@ -141,20 +215,18 @@ impl Context {
     /// Gives calls at most this long from now. An earlier deadline stays.
     #[must_use]
     pub fn with_timeout(self, timeout: Duration) -> Self {
-        self.edit(|carried| {
-            carried.deadline = carried.deadline.into_iter().chain(Instant::now().checked_add(timeout)).min()
-        })
+        self.edit(|data| data.limit_to(Instant::now().checked_add(timeout)))
     }
 
     /// For work that outlives the request.
     #[must_use]
     pub fn without_deadline(self) -> Self {
-        self.edit(|carried| carried.deadline = None)
+        self.edit(|data| data.deadline = None)
     }
 
     #[inline]
-    pub(crate) fn of(carried: ContextData) -> Self {
-        Self(Some(Arc::new(carried)))
+    pub(crate) fn of(data: ContextData) -> Self {
+        Self(Some(Arc::new(data)))
     }
 
     #[inline]
@@ -163,14 +235,26 @@ impl Context {
         self.0.as_deref().unwrap_or_else(|| &NOTHING)
     }
 
+    /// Whether nothing was ever put in it.
+    #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_none()
     }
 
+    /// The data, to be changed. It is copied first if another context shares it.
+    pub(crate) fn data_mut(&mut self) -> &mut ContextData {
+        Arc::make_mut(self.0.get_or_insert_default())
+    }
+
     pub(crate) fn edit(mut self, edit: impl FnOnce(&mut ContextData)) -> Self {
-        edit(Arc::make_mut(self.0.get_or_insert_default()));
+        edit(self.data_mut());
         self
     }
+}
+
+/// An empty key is an absent one.
+fn if_set(key: &str) -> Option<&str> {
+    (!key.is_empty()).then_some(key)
 }
 
 /// Adds a foreign member. Properties that break the grammar are left out.

@@ -6,14 +6,14 @@ use std::task::{Context, Poll};
 
 use http::Request;
 use liveway_policy::Refusal;
-use liveway_policy::request::Request as Seen;
+use liveway_policy::request::Request as PolicyRequest;
 use liveway_policy::route::edge;
 use liveway_policy::space::Entry;
 use tower::{Layer, Service};
 
 use crate::governance::Governance;
 use crate::runtime::view::View;
-use crate::server::{connection, seen};
+use crate::server::{connection, policy_request, view_of};
 
 /// In a request's extensions, the service that a [`Proxy`](super::Proxy) is to call.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -66,10 +66,11 @@ impl ForwardLayer {
         Self { product: Some(name.into()), ..self }
     }
 
+    /// The name of the service that the tables choose. No choice among them is random.
     pub(super) fn cluster<'a>(
         &self,
         view: &'a View,
-        request: &Seen<'a>,
+        request: &PolicyRequest<'a>,
         entry: Option<&Entry<'a>>,
     ) -> Result<Cow<'a, str>, Refusal> {
         let now = || crate::clock::wall().as_secs() as i64;
@@ -99,6 +100,23 @@ pub struct ForwardService<S> {
     inner: S,
 }
 
+impl<S> ForwardService<S> {
+    /// The inner service.
+    pub fn get_ref(&self) -> &S {
+        &self.inner
+    }
+
+    /// The inner service, to be changed.
+    pub fn get_mut(&mut self) -> &mut S {
+        &mut self.inner
+    }
+
+    /// The inner service, without the layer.
+    pub fn into_inner(self) -> S {
+        self.inner
+    }
+}
+
 impl<S: Service<Request<B>>, B> Service<Request<B>> for ForwardService<S> {
     type Response = S::Response;
     type Error = S::Error;
@@ -109,11 +127,12 @@ impl<S: Service<Request<B>>, B> Service<Request<B>> for ForwardService<S> {
     }
 
     fn call(&mut self, mut request: Request<B>) -> S::Future {
-        let view = self.layer.governance.0.runtime.store.view.load();
+        let view = view_of(&request, &self.layer.governance.0.runtime.store);
         let connection = connection(&request, &view.settings);
-        let seen = seen(&request, &connection);
-        if let Ok(name) = self.layer.cluster(&view, &seen, view.snapshot.policy.spaces.entry(&seen).as_ref())
-        {
+        let policy_request = policy_request(&request, &connection);
+        let entry = view.snapshot.policy.spaces.entry(&policy_request);
+
+        if let Ok(name) = self.layer.cluster(&view, &policy_request, entry.as_ref()) {
             let cluster = Cluster::new(&name);
             request.extensions_mut().insert(cluster);
         }

@@ -38,22 +38,23 @@ pub use self::listener::Listener;
 pub use self::proxy::Proxy;
 use crate::governance::Governance;
 use crate::protocol::body::Body;
-use crate::server::{ServerFuture, ServerLayer, ServerService, Step};
+use crate::server::{ServerFuture, ServerService};
 
-/// The whole gateway: the [edge](ServerLayer::edge) server stack around a [`Proxy`].
+/// The whole gateway: the [edge](crate::ServerLayer::edge) server stack around a [`Proxy`].
 #[derive(Clone, Debug)]
 pub struct Gateway(ServerService<Proxy>);
 
 impl Gateway {
     /// A gateway for a policy with at most one product.
     pub fn new(governance: &Governance) -> Self {
-        Self(ServerLayer::new(governance, Step::ALL | Step::GATEWAY).edge().layer(Proxy::new(governance)))
+        Self(governance.server_layer().edge().layer(Proxy::new(governance)))
     }
 
     /// Forwards by this product's tables.
     #[must_use]
     pub fn product(mut self, name: &str) -> Self {
-        self.0.inner = self.0.inner.product(name);
+        let proxy = self.0.get_mut();
+        *proxy = proxy.clone().product(name);
         self
     }
 }

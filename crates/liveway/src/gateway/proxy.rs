@@ -24,10 +24,9 @@ use crate::error::explained;
 use crate::governance::Governance;
 use crate::protocol::body::{Body, Foreign};
 use crate::protocol::error::{CallError, CallErrorKind};
-use crate::protocol::reply;
 use crate::runtime::callee::Callee;
 use crate::runtime::view::{Target, View};
-use crate::server::{OwnRefusal, connection, seen};
+use crate::server::{connection, policy_request, refuse, view_of};
 use crate::transport::Transport;
 
 /// How often gateways may pass a request to one another.
@@ -68,22 +67,15 @@ impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request
             (self.0.clone(), request.map(|inner| Body::new(Screened { inner: Foreign { inner } })));
         Box::pin(async move {
             let context = request.extensions_mut().remove::<Context>().unwrap_or_default();
-            let view = context
-                .data()
-                .view
-                .clone()
-                .unwrap_or_else(|| tables.governance.0.runtime.store.view.load_full());
+            let view = view_of(&request, &tables.governance.0.runtime.store);
             let grpc = is_grpc(request.headers());
             let upgrade = headers::wants_websocket(&request)
                 .then(|| request.extensions_mut().remove::<OnUpgrade>())
                 .flatten();
             let forwarded = forward(&tables, &view, context, &mut request, upgrade.is_some()).await;
-            Ok(forwarded.and_then(|response| relay(response, upgrade)).unwrap_or_else(|refusal| {
-                view.settings.counters.served.refused(refusal.reason());
-                let mut response = reply::refuse(refusal, grpc);
-                response.extensions_mut().insert(OwnRefusal);
-                response
-            }))
+            Ok(forwarded
+                .and_then(|response| relay(response, upgrade))
+                .unwrap_or_else(|refusal| refuse(refusal, grpc, &view)))
         })
     }
 }
@@ -99,7 +91,7 @@ async fn forward(
     let (snapshot, connection) = (&view.snapshot, connection(request, &view.settings));
     let (entry, known, unknown, target_uri);
     {
-        let seen = seen(request, &connection);
+        let seen = policy_request(request, &connection);
         entry = snapshot.policy.spaces.entry(&seen);
         let chosen = request.extensions().get::<Cluster>();
         let cluster = chosen.map_or_else(

@@ -17,7 +17,7 @@ use crate::clock::{Clock, NEVER};
 use crate::error::Error;
 use crate::governance::{CODE, Core, Governance};
 use crate::runtime::Runtime;
-use crate::runtime::settings::Settings;
+use crate::runtime::settings::{GovernanceId, Settings};
 use crate::runtime::store::Store;
 use crate::source::files::Files;
 use crate::source::{Feed, Opening, Source, opening};
@@ -49,11 +49,13 @@ impl Builder {
     pub(crate) fn new(name: &str) -> Self {
         let clock = Clock::new();
         let settings = Settings {
+            id: GovernanceId::next(),
             name: name.into(),
             location: Location::new(),
             forms: Forms::BOTH,
             tagging: Default::default(),
             bridged: true,
+            outside_keys: Arc::default(),
             limits_calls: false,
             body_limit: 64 << 10,
             exempt: Vec::new(),

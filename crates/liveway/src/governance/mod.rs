@@ -1,6 +1,7 @@
 //! The handle from which all layers are made.
 
 mod builder;
+mod layers;
 
 use std::fmt;
 use std::sync::Arc;
@@ -13,7 +14,7 @@ use crate::client::Step as ClientStep;
 use crate::client::{Client, ClientLayer};
 use crate::runtime::Runtime;
 use crate::server::ServerLayer;
-use crate::server::Step as ServerStep;
+use crate::server::Steps as ServerSteps;
 use crate::source::WritableSources;
 use crate::transport::Transport;
 
@@ -55,7 +56,7 @@ impl Governance {
 
     /// The whole server stack, for an axum router, a tonic server or any other HTTP service.
     pub fn server_layer(&self) -> ServerLayer {
-        ServerLayer::new(self, ServerStep::ALL)
+        self.server_steps(ServerSteps::WHOLE_STACK)
     }
 
     /// The whole client stack, to put around a transport of your own.

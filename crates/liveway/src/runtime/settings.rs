@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use ipnet::IpNet;
 use liveway_policy::keys::Forms;
@@ -12,22 +13,45 @@ use tower::BoxError;
 
 use crate::BoxFuture;
 use crate::clock::Clock;
+use crate::context::outside::OutsideKeys;
 use crate::protocol::descriptors::Descriptors;
 use crate::runtime::counters::Counters;
 
+/// Turns a value of a request, such as a session id, into the user.
 pub(crate) type VariableFunction =
     Arc<dyn Fn(String) -> BoxFuture<Result<Option<String>, BoxError>> + Send + Sync>;
 
+/// Tells one governance from the others in a process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct GovernanceId(u64);
+
+impl GovernanceId {
+    pub(crate) fn next() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Self(NEXT.fetch_add(1, Relaxed))
+    }
+}
+
+/// What the builder was told, and the few facts that outlive every reload.
 pub(crate) struct Settings {
+    pub(crate) id: GovernanceId,
+    /// The name of this service.
     pub(crate) name: Text,
     pub(crate) location: Location,
+    /// The forms in which routing keys are read and written.
     pub(crate) forms: Forms,
     pub(crate) tagging: Tagging,
     /// Whether routing keys and OpenTelemetry's baggage mirror each other.
     pub(crate) bridged: bool,
+    /// The routing keys that clients have sent to an edge of this process.
+    pub(crate) outside_keys: Arc<OutsideKeys>,
+    /// Whether calls obey the rate limits of the service called.
     pub(crate) limits_calls: bool,
+    /// How many bytes of a body are kept for a retry, or read for a user or a code.
     pub(crate) body_limit: usize,
+    /// The paths that pass permissions, limits and the unit guard.
     pub(crate) exempt: Vec<String>,
+    /// The peers whose `X-Forwarded-*` headers are believed.
     pub(crate) proxies: Vec<IpNet>,
     pub(crate) variable_functions: Map<Text, VariableFunction>,
     pub(crate) descriptors: Descriptors,
@@ -42,6 +66,7 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
+    /// Whether a peer is a trusted proxy.
     pub(crate) fn trusts(&self, address: IpAddr) -> bool {
         self.proxies.iter().any(|proxies| proxies.contains(&address.to_canonical()))
     }

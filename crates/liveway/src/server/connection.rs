@@ -2,26 +2,55 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use http::Request;
-use liveway_policy::request::{Connection, Request as Seen, split_port};
+use http::{HeaderMap, Request};
+use liveway_policy::request::{Connection, Request as PolicyRequest, split_port};
 
 use crate::runtime::settings::Settings;
 
 /// Entries of `X-Forwarded-For` that are looked at.
 const HOPS: usize = 32;
 
-/// With its whole path, even under an axum `nest`.
+/// The request with its whole path, even under an axum `nest`.
 #[inline]
-pub(crate) fn seen<'a, B>(request: &'a Request<B>, connection: &'a Connection) -> Seen<'a> {
+pub(crate) fn policy_request<'a, B>(
+    request: &'a Request<B>,
+    connection: &'a Connection,
+) -> PolicyRequest<'a> {
     #[cfg(feature = "axum")]
     if let Some(original) = request.extensions().get::<axum::extract::OriginalUri>() {
-        return Seen { uri: original, ..Seen::of(request, connection) };
+        return PolicyRequest { uri: original, ..PolicyRequest::of(request, connection) };
     }
-    Seen::of(request, connection)
+    PolicyRequest::of(request, connection)
 }
 
-fn peer<B>(head: &Request<B>) -> Option<SocketAddr> {
-    let extensions = head.extensions();
+/// What the request's extensions say of its connection, and who the client is.
+#[inline]
+pub(crate) fn connection<B>(request: &Request<B>, settings: &Settings) -> Connection {
+    if request.extensions().is_empty() {
+        return Connection::default();
+    }
+    let mut connection = match request.extensions().get::<Connection>() {
+        Some(of_our_listener) => of_our_listener.clone(),
+        None => {
+            Connection { peer: peer(request).map(|peer| peer.ip().to_canonical()), ..Connection::default() }
+        }
+    };
+
+    connection.client = connection.peer;
+    connection.trusted = connection.peer.is_some_and(|peer| settings.trusts(peer));
+    if connection.trusted {
+        let headers = request.headers();
+        if let Some(name) =
+            ["x-forwarded-for", "x-real-ip"].into_iter().find(|name| headers.contains_key(*name))
+        {
+            connection.client = forwarded_client(headers, name, settings);
+        }
+    }
+    connection
+}
+
+fn peer<B>(request: &Request<B>) -> Option<SocketAddr> {
+    let extensions = request.extensions();
     #[cfg(feature = "axum")]
     if let Some(info) = extensions.get::<axum::extract::ConnectInfo<SocketAddr>>() {
         return Some(info.0);
@@ -33,39 +62,24 @@ fn peer<B>(head: &Request<B>) -> Option<SocketAddr> {
     extensions.get().copied()
 }
 
-#[inline]
-pub(crate) fn connection<B>(head: &Request<B>, settings: &Settings) -> Connection {
-    if head.extensions().is_empty() {
-        return Connection::default();
-    }
-    let known = head.extensions().get::<Connection>().cloned();
-    let mut connection = known.unwrap_or_else(|| Connection {
-        peer: peer(head).map(|peer| peer.ip().to_canonical()),
-        ..Connection::default()
-    });
-    connection.trusted = connection.peer.is_some_and(|peer| settings.trusts(peer));
-    connection.client = if connection.trusted {
-        forwarded_for(head, settings).unwrap_or(connection.peer)
-    } else {
-        connection.peer
-    };
-    connection
-}
+/// The nearest address in a forwarding header that is no trusted proxy, or `None` if that entry cannot be
+/// read. The entries before it are ignored, since a client may have written them.
+fn forwarded_client(headers: &HeaderMap, name: &str, settings: &Settings) -> Option<IpAddr> {
+    let lines = headers.get_all(name).into_iter().rev();
+    let nearest_first = lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b','));
 
-/// The nearest address that is no trusted proxy: what stands before it, a client may have written.
-/// `None` if no header names one.
-fn forwarded_for<B>(head: &Request<B>, settings: &Settings) -> Option<Option<IpAddr>> {
-    let name =
-        ["x-forwarded-for", "x-real-ip"].into_iter().find(|name| head.headers().contains_key(*name))?;
-    let lines = head.headers().get_all(name).into_iter().rev();
     let mut client = None;
-    for entry in lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b',')).take(HOPS) {
-        let entry = str::from_utf8(entry.trim_ascii()).unwrap_or_default();
-        client =
-            entry.parse().or_else(|_| split_port(entry).0.trim_matches(['[', ']']).parse::<IpAddr>()).ok();
+    for entry in nearest_first.take(HOPS) {
+        client = parse_address(entry);
         if !client.is_some_and(|client| settings.trusts(client)) {
             break;
         }
     }
-    Some(client)
+    client
+}
+
+/// An address, with or without a port.
+fn parse_address(entry: &[u8]) -> Option<IpAddr> {
+    let entry = str::from_utf8(entry.trim_ascii()).ok()?;
+    entry.parse().or_else(|_| split_port(entry).0.trim_matches(['[', ']']).parse()).ok()
 }

@@ -1,0 +1,96 @@
+//! Limiting how many requests run at once.
+
+use liveway_policy::request::Request;
+use liveway_policy::service::EffectivePolicy;
+use liveway_policy::{Reason, Refusal};
+use tower::Layer;
+
+use super::admission::{Admission, Verdict, Waited};
+use super::{ServerLayer, ServerService, Steps};
+use crate::runtime::view::Limits;
+
+/// Applies this service's `concurrencyLimitPolicies`. A request that gets no permit within `maxWaitMs`
+/// gets 429, or `RESOURCE_EXHAUSTED`.
+///
+/// It limits how many requests run at once, where [`RateLimitLayer`](crate::layer::RateLimitLayer)
+/// limits how many may begin in a given time. Unlike Tower's `ConcurrencyLimitLayer`, it refuses instead
+/// of being unready, all routes share its permits, and a permit is held until the response body ends or
+/// is dropped.
+///
+/// ```
+/// use liveway::{Document, Governance, layer::ConcurrencyLimitLayer};
+/// # use tower::ServiceExt;
+///
+/// let policy = "
+/// name: orders
+/// groups:
+///   - defaultGroup: true
+///     servicePolicy:
+///       concurrencyLimitPolicies: [{ maxConcurrency: 1 }]
+/// ";
+/// # tokio::runtime::Runtime::new()?.block_on(async {
+/// let governance = Governance::builder("orders").policy(Document::new("orders.yaml", policy)).build().await?;
+/// let app = axum::Router::new().fallback(async || "hello").layer(ConcurrencyLimitLayer::new(&governance));
+/// let get = || app.clone().oneshot(http::Request::new(String::new()));
+///
+/// let unread = get().await?;
+/// assert_eq!(get().await?.status(), 429);
+/// drop(unread);
+/// assert_eq!(get().await?.status(), 200);
+/// # Ok::<_, tower::BoxError>(()) })
+/// ```
+#[derive(Clone, Debug)]
+pub struct ConcurrencyLimitLayer(pub(crate) ServerLayer);
+
+impl ConcurrencyLimitLayer {
+    /// One layer with the steps of both: see [`ServerLayer::and`].
+    pub fn and(self, other: impl Into<ServerLayer>) -> ServerLayer {
+        self.0.and(other)
+    }
+}
+
+impl From<ConcurrencyLimitLayer> for ServerLayer {
+    fn from(layer: ConcurrencyLimitLayer) -> Self {
+        layer.0
+    }
+}
+
+impl<S> Layer<S> for ConcurrencyLimitLayer {
+    type Service = ServerService<S>;
+
+    fn layer(&self, inner: S) -> ServerService<S> {
+        self.0.layer(inner)
+    }
+}
+
+/// Takes a permit of each limit that matches, and waits at the first that has none free.
+#[inline]
+pub(super) fn enter(
+    admission: &mut Admission,
+    effective: &EffectivePolicy,
+    limits: &Limits,
+    request: &Request<'_>,
+) -> Result<Verdict, Refusal> {
+    if !admission.steps.contains(Steps::CONCURRENCY_LIMIT) {
+        return Ok(Verdict::Pass);
+    }
+
+    let all = effective.concurrency_limits.iter().zip(&limits.gates);
+    for (limit, limiter) in all.skip(admission.concurrency_limits_passed) {
+        admission.concurrency_limits_passed += 1;
+        if !limit.when.matches(request, &admission.context.data().keys) {
+            continue;
+        }
+        match limiter.try_enter() {
+            Some(permit) => admission.hold.permits.push(permit),
+            None if limit.max_wait.is_zero() => return Err(Reason::ConcurrencyLimited.into()),
+            None => {
+                let max_wait =
+                    admission.context.time_left().map_or(limit.max_wait, |left| left.min(limit.max_wait));
+                let entering = limiter.clone().enter(max_wait);
+                return Ok(Verdict::Wait(Box::pin(async { entering.await.map(Waited::Permit) })));
+            }
+        }
+    }
+    Ok(Verdict::Pass)
+}

@@ -1,0 +1,104 @@
+//! Limiting how many requests begin in a given time.
+
+use liveway_policy::Refusal;
+use liveway_policy::request::Request;
+use liveway_policy::service::EffectivePolicy;
+use tower::Layer;
+
+use super::admission::{Admission, Verdict, Waited};
+use super::{ServerLayer, ServerService, Steps};
+use crate::clock::NEVER;
+use crate::runtime::rate_limits;
+use crate::runtime::view::{Limits, View};
+
+/// Applies this service's `rateLimitPolicies`. A request whose turn does not come within `maxWaitMs` gets
+/// 429 with `Retry-After`, or `RESOURCE_EXHAUSTED`.
+///
+/// A request takes a permit from every limit that matches it, or from none. This layer limits how many
+/// requests may begin in a given time, where [`ConcurrencyLimitLayer`](crate::layer::ConcurrencyLimitLayer)
+/// limits how many run at once. [`CallLimitLayer`](crate::layer::CallLimitLayer) applies the same
+/// policies in a caller.
+///
+/// ```
+/// use liveway::{Document, Governance, layer::RateLimitLayer};
+/// # use tower::ServiceExt;
+///
+/// let policy = "
+/// name: orders
+/// groups:
+///   - defaultGroup: true
+///     servicePolicy:
+///       rateLimitPolicies: [{ slidingWindows: [{ threshold: 1, timeWindowInMs: 60000 }] }]
+/// ";
+/// # tokio::runtime::Runtime::new()?.block_on(async {
+/// let governance = Governance::builder("orders").policy(Document::new("orders.yaml", policy)).build().await?;
+/// let app = axum::Router::new().fallback(async || "hello").layer(RateLimitLayer::new(&governance));
+/// let get = || app.clone().oneshot(http::Request::new(String::new()));
+///
+/// assert_eq!(get().await?.status(), 200);
+/// let refused = get().await?;
+/// assert_eq!(refused.status(), 429);
+/// assert!(refused.headers().contains_key("retry-after"));
+/// # Ok::<_, tower::BoxError>(()) })
+/// ```
+#[derive(Clone, Debug)]
+pub struct RateLimitLayer(pub(crate) ServerLayer);
+
+impl RateLimitLayer {
+    /// One layer with the steps of both: see [`ServerLayer::and`].
+    pub fn and(self, other: impl Into<ServerLayer>) -> ServerLayer {
+        self.0.and(other)
+    }
+}
+
+impl From<RateLimitLayer> for ServerLayer {
+    fn from(layer: RateLimitLayer) -> Self {
+        layer.0
+    }
+}
+
+impl<S> Layer<S> for RateLimitLayer {
+    type Service = ServerService<S>;
+
+    fn layer(&self, inner: S) -> ServerService<S> {
+        self.0.layer(inner)
+    }
+}
+
+/// Reserves the request's turn under every limit that matches, and waits for it if it has not come.
+#[inline]
+pub(super) fn admit(
+    admission: &mut Admission,
+    effective: &EffectivePolicy,
+    limits: &Limits,
+    request: &Request<'_>,
+    view: &View,
+) -> Result<Verdict, Refusal> {
+    if !admission.take(Steps::RATE_LIMIT) || limits.rates.is_empty() {
+        return Ok(Verdict::Pass);
+    }
+
+    let clock = view.settings.clock;
+    let now = admission.now(clock);
+    let context = admission.context.data();
+    let time_left = context.deadline.map_or(NEVER, |deadline| clock.at(deadline).saturating_sub(now));
+    let matching =
+        rate_limits::matching(&effective.rate_limits, &limits.rates, request, &context.keys, time_left);
+
+    #[cfg(feature = "redis")]
+    if matching.iter().any(|(limiter, _)| limiter.is_shared()) {
+        let owned = matching.into_iter().map(|(limiter, max_wait)| (limiter.clone(), max_wait));
+        let turn = crate::runtime::redis::wait(owned.collect(), view.settings.clone());
+        return Ok(Verdict::Wait(Box::pin(async { turn.await.map(|()| Waited::Turn) })));
+    }
+
+    let wait = rate_limits::admit(&matching, now, clock)?;
+    if wait.is_zero() {
+        return Ok(Verdict::Pass);
+    }
+    let turn = tokio::time::sleep(wait);
+    Ok(Verdict::Wait(Box::pin(async {
+        turn.await;
+        Ok(Waited::Turn)
+    })))
+}

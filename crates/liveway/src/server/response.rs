@@ -1,0 +1,132 @@
+//! An admitted request, until its response body has ended.
+
+use std::mem::take;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http::{HeaderMap, Response};
+use pin_project_lite::pin_project;
+use tower::BoxError;
+
+use super::admission::{Admission, Hold};
+use super::shared::RefusedBy;
+use crate::context::Attached;
+use crate::protocol::body::{Body, Foreign, Polled, pass_hints};
+use crate::protocol::error::CallError;
+use crate::protocol::grpc;
+use crate::runtime::counters::{Outcome, Timer};
+use crate::runtime::settings::GovernanceId;
+
+/// What stays with a request while its handler runs, and then with its response body.
+pub(super) struct Serving {
+    context: Attached,
+    hold: Hold,
+    /// Taken when the outcome is known. Dropping it before that counts the request as cancelled.
+    timer: Option<Timer>,
+    is_grpc: bool,
+    governance: GovernanceId,
+}
+
+impl Serving {
+    #[inline]
+    pub(super) fn new(admission: Admission, governance: GovernanceId) -> Self {
+        let Admission { context, owns_context, hold, timer, is_grpc, .. } = admission;
+        let context = if owns_context { Attached::new(context) } else { Attached::default() };
+        Self { context, hold, timer, is_grpc, governance }
+    }
+
+    /// Does `work` with the request's context current.
+    #[inline]
+    pub(super) fn in_context<T>(&mut self, work: impl FnOnce() -> T) -> T {
+        self.context.run(work)
+    }
+
+    /// Counts the request, unless it has been counted, and gives back what it holds.
+    #[inline]
+    pub(super) fn end(&mut self, outcome: Outcome) {
+        self.count(outcome);
+        self.hold.release();
+    }
+
+    #[inline]
+    fn count(&mut self, outcome: Outcome) {
+        if let Some(timer) = self.timer.take() {
+            timer.stop(outcome);
+        }
+    }
+
+    /// The handler's response as the caller gets it. Its body takes over what is still held.
+    #[inline]
+    pub(super) fn respond<R>(&mut self, response: Response<R>) -> Response<Body>
+    where
+        R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
+    {
+        if let Some(outcome) = self.outcome_of_head(&response) {
+            self.count(outcome);
+        }
+
+        let has_nothing_to_keep = self.hold.is_empty() && self.timer.is_none() && self.context.is_empty();
+        if response.body().is_end_stream() || has_nothing_to_keep {
+            self.hold.release();
+            return response.map(Body::new);
+        }
+        let serving = Self {
+            context: take(&mut self.context),
+            hold: take(&mut self.hold),
+            timer: self.timer.take(),
+            ..*self
+        };
+        response.map(|inner| Body::boxed(ServedBody { inner: Foreign { inner }, serving }))
+    }
+
+    /// `None` if a gRPC status is still to come.
+    #[inline]
+    fn outcome_of_head<R: http_body::Body>(&self, response: &Response<R>) -> Option<Outcome> {
+        if response.extensions().get() == Some(&RefusedBy(self.governance)) {
+            Some(Outcome::Refused)
+        } else if !self.is_grpc {
+            Some(if response.status().is_server_error() { Outcome::Error } else { Outcome::Ok })
+        } else if response.body().is_end_stream() {
+            Some(grpc_outcome(response.headers()))
+        } else {
+            None
+        }
+    }
+}
+
+fn grpc_outcome(fields: &HeaderMap) -> Outcome {
+    if grpc::status(fields) == Some(grpc::OK) { Outcome::Ok } else { Outcome::Error }
+}
+
+pin_project! {
+    /// A response body that runs in its request's context, and keeps what the request holds.
+    struct ServedBody<R> {
+        #[pin]
+        inner: Foreign<R>,
+        serving: Serving,
+    }
+}
+
+impl<R: http_body::Body<Error: Into<BoxError>>> http_body::Body for ServedBody<R> {
+    type Data = Bytes;
+    type Error = CallError;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        let mut this = self.project();
+        let frame = ready!(this.serving.in_context(|| this.inner.as_mut().poll_frame(cx)));
+
+        // Only a gRPC call is still uncounted here, and one that ends without trailers has failed.
+        match &frame {
+            Some(Ok(frame)) => match frame.trailers_ref() {
+                Some(trailers) => this.serving.end(grpc_outcome(trailers)),
+                None if this.inner.is_end_stream() => this.serving.end(Outcome::Error),
+                None => {}
+            },
+            Some(Err(_)) | None => this.serving.end(Outcome::Error),
+        }
+        Poll::Ready(frame)
+    }
+
+    pass_hints!(inner);
+}

@@ -1,0 +1,103 @@
+//! The server stack, from top to bottom.
+
+use http::Request;
+use liveway_policy::path::has_dot_segment;
+use liveway_policy::request::Connection;
+use liveway_policy::{Reason, Refusal};
+
+use super::admission::{Admission, Verdict};
+use super::connection::{connection, policy_request};
+use super::{Steps, concurrency_limit, context, edge, permission, rate_limit, tag, unit_guard};
+use crate::runtime::store::Store;
+use crate::runtime::view::View;
+
+/// Takes the steps that are left, until the request is admitted, is refused or must wait.
+#[inline]
+pub(super) fn advance<B>(
+    admission: &mut Admission,
+    request: &mut Request<B>,
+    view: &View,
+    store: &Store,
+) -> Result<Verdict, Refusal> {
+    let connection = connection(request, &view.settings);
+
+    if admission.steps.intersects(Steps::MAKING_CONTEXT)
+        && let Verdict::Wait(lookup) = make_context(admission, request, &connection, view)?
+    {
+        return Ok(Verdict::Wait(lookup));
+    }
+    apply_policy(admission, request, &connection, view, store)
+}
+
+#[inline]
+fn make_context<B>(
+    admission: &mut Admission,
+    request: &mut Request<B>,
+    connection: &Connection,
+    view: &View,
+) -> Result<Verdict, Refusal> {
+    // A request that has waited for its user has been read already.
+    if !admission.owns_context {
+        admission.context = if admission.steps.contains(Steps::EDGE) {
+            edge::read(admission, request, &view.settings)?
+        } else {
+            context::read(admission, request, &view.settings)?
+        };
+        admission.owns_context = true;
+    }
+
+    if admission.steps.contains(Steps::TAG)
+        && let Verdict::Wait(lookup) = tag::apply(admission, request, connection, view)?
+    {
+        return Ok(Verdict::Wait(lookup));
+    }
+
+    admission.steps.remove(Steps::MAKING_CONTEXT);
+    request.extensions_mut().insert(admission.context.clone());
+    Ok(Verdict::Pass)
+}
+
+#[inline]
+fn apply_policy<B>(
+    admission: &mut Admission,
+    head: &Request<B>,
+    connection: &Connection,
+    view: &View,
+    store: &Store,
+) -> Result<Verdict, Refusal> {
+    let request = policy_request(head, connection);
+    let path = request.uri.path();
+    if !admission.steps.intersects(Steps::OF_POLICY)
+        || view.settings.exempt.iter().any(|exempt| exempt == path)
+    {
+        return Ok(Verdict::Pass);
+    }
+
+    let provided = view.provided(&request);
+    let group = provided.service.group(view.snapshot.here.group());
+    // The application may resolve dot segments, or not: no policy could be sure to be the right one.
+    if group.has_paths && has_dot_segment(path) {
+        return Err(Reason::BadPath.into());
+    }
+    let governed = provided.service.govern(group, &request, admission.is_grpc);
+    let effective = governed.effective;
+    let limits = &provided.limits[effective.index];
+
+    // A layer that makes no context still needs the routing keys, if its policy looks at them.
+    let needs_keys = admission.steps.contains(Steps::UNIT_GUARD) || effective.has_inbound_conditions;
+    if needs_keys && admission.context.is_empty() {
+        admission.context = context::read(admission, head, &view.settings)?;
+    }
+
+    // Permissions come first, so that a caller who is not allowed uses up no limit.
+    permission::check(admission, effective, &request)?;
+    if let Verdict::Wait(permit) = concurrency_limit::enter(admission, effective, limits, &request)? {
+        return Ok(Verdict::Wait(permit));
+    }
+    if let Verdict::Wait(turn) = rate_limit::admit(admission, effective, limits, &request, view)? {
+        return Ok(Verdict::Wait(turn));
+    }
+    // The guard comes after every wait, so that a write starts as soon as it is admitted.
+    unit_guard::check(admission, governed, &request, view, store)?;
+    Ok(Verdict::Pass)
+}
