@@ -12,71 +12,91 @@ use http_body::{Body as _, Frame, SizeHint};
 use super::{Body, Polled};
 use crate::protocol::error::CallError;
 
-/// The frames that were read ahead, and the rest of their body.
+/// A body whose first frames have been read ahead. As a body itself, it yields those frames and then the rest.
 #[derive(Default)]
 pub(crate) struct Peeked {
     frames: VecDeque<Frame<Bytes>>,
-    /// Of the data among `frames`.
-    length: usize,
+    /// How many bytes of data are in `frames`.
+    buffered: usize,
+    /// The error that reading ahead ended with. It is yielded after `frames`.
     error: Option<CallError>,
-    /// Empty once the body has ended or failed.
+    /// What has not been read. It is empty once the body has ended or failed.
     rest: Body,
 }
 
 impl Peeked {
+    /// Reads nothing yet.
     pub(crate) fn new(body: Body) -> Self {
         Self { rest: body, ..Self::default() }
     }
 
+    /// A body that consists of these frames.
     pub(super) fn of(frames: impl IntoIterator<Item = Frame<Bytes>>) -> Self {
         let mut peeked = Self::default();
-        frames.into_iter().for_each(|frame| peeked.push(frame));
+        for frame in frames {
+            peeked.push(frame);
+        }
         peeked
     }
 
-    fn push(&mut self, frame: Frame<Bytes>) {
-        self.length += frame.data_ref().map_or(0, Bytes::len);
-        if frame.data_ref().is_none_or(|data| !data.is_empty()) {
-            self.frames.push_back(frame);
-        }
-    }
-
-    /// Reads until the body ends or more than `limit` bytes are here. Nothing is lost if the future
+    /// Reads until the body ends or more than `limit` bytes are buffered. Nothing is lost if the future
     /// is dropped.
     pub(crate) async fn fill(&mut self, limit: usize) {
-        while self.length <= limit && !self.rest.is_end_stream() {
+        while self.buffered <= limit && !self.rest.is_end_stream() {
             match poll_fn(|cx| self.rest.poll(cx)).await {
                 Some(Ok(frame)) if frame.is_data() => self.push(frame),
-                last => {
+                Some(Ok(trailers)) => {
+                    self.push(trailers);
                     self.rest = Body::empty();
-                    match last {
-                        Some(Ok(trailers)) => self.push(trailers),
-                        other => self.error = other.and_then(Result::err),
-                    }
                 }
+                Some(Err(error)) => {
+                    self.error = Some(error);
+                    self.rest = Body::empty();
+                }
+                None => self.rest = Body::empty(),
             }
         }
     }
 
+    /// Whether the body has been read to its end without an error.
     pub(crate) fn is_whole(&self) -> bool {
         self.rest.is_end_stream() && self.error.is_none()
     }
 
+    /// Takes the error that reading ahead ended with, so that the body will not yield it.
     pub(crate) fn take_error(&mut self) -> Option<CallError> {
         self.error.take()
     }
 
-    /// The data so far.
+    /// A copy of the data that has been read ahead.
     pub(crate) fn data(&self) -> Vec<u8> {
-        self.frames.iter().filter_map(Frame::data_ref).map(|data| &data[..]).collect::<Vec<_>>().concat()
+        let mut data = Vec::with_capacity(self.buffered);
+        for chunk in self.frames.iter().filter_map(Frame::data_ref) {
+            data.extend_from_slice(chunk);
+        }
+        data
     }
 
+    /// The trailers, if reading ahead has reached them.
     pub(crate) fn trailers(&self) -> Option<&HeaderMap> {
         self.frames.back()?.trailers_ref()
     }
 
+    /// The whole body, from its first byte.
     pub(crate) fn into_body(self) -> Body {
-        if self.frames.is_empty() && self.error.is_none() { self.rest } else { Body::boxed(self) }
+        let holds_nothing = self.frames.is_empty() && self.error.is_none();
+        if holds_nothing { self.rest } else { Body::boxed(self) }
+    }
+
+    /// Buffers a frame, unless it is data of no bytes.
+    fn push(&mut self, frame: Frame<Bytes>) {
+        if let Some(data) = frame.data_ref() {
+            if data.is_empty() {
+                return;
+            }
+            self.buffered += data.len();
+        }
+        self.frames.push_back(frame);
     }
 }
 
@@ -86,10 +106,13 @@ impl http_body::Body for Peeked {
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         if let Some(frame) = self.frames.pop_front() {
-            self.length -= frame.data_ref().map_or(0, Bytes::len);
+            self.buffered -= frame.data_ref().map_or(0, Bytes::len);
             return Poll::Ready(Some(Ok(frame)));
         }
-        self.error.take().map_or_else(|| self.rest.poll(cx), |error| Poll::Ready(Some(Err(error))))
+        if let Some(error) = self.error.take() {
+            return Poll::Ready(Some(Err(error)));
+        }
+        self.rest.poll(cx)
     }
 
     fn is_end_stream(&self) -> bool {
@@ -98,8 +121,8 @@ impl http_body::Body for Peeked {
 
     fn size_hint(&self) -> SizeHint {
         // An exact size would let HTTP/1.1 end the message before the trailers or the error.
-        let is_open = self.trailers().is_some() || self.error.is_some();
-        SizeHint::with_exact(self.length as u64)
-            + if is_open { SizeHint::new() } else { self.rest.size_hint() }
+        let more_than_data_follows = self.trailers().is_some() || self.error.is_some();
+        let rest = if more_than_data_follows { SizeHint::new() } else { self.rest.size_hint() };
+        SizeHint::with_exact(self.buffered as u64) + rest
     }
 }

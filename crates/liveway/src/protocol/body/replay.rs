@@ -1,4 +1,7 @@
 //! Sending a request's body more than once, without holding up the first attempt.
+//!
+//! The body is not read in advance. What an attempt reads is recorded as it passes, and a later attempt gets
+//! the recorded part first and then reads on from the source.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -14,102 +17,166 @@ use crate::protocol::error::{CallError, CallErrorKind};
 
 /// A request's body, for one attempt after another.
 pub(crate) enum Recording {
+    /// All the bytes were at hand from the start.
     Whole(Bytes),
-    Streamed(Owner),
+    Streamed(StreamRecording),
 }
 
-/// Dropping it stops the recording, as no further attempt can be made.
-pub(crate) struct Owner(Arc<Mutex<Tape>>);
+/// The call's handle on a body that is recorded as it streams. Dropping the handle stops the recording,
+/// since no further attempt can be made.
+pub(crate) struct StreamRecording(Arc<Mutex<Shared>>);
 
-struct Tape {
+/// What a recording shares with the bodies of its attempts.
+struct Shared {
     source: Body,
-    size: SizeHint,
-    /// The data read so far; emptied once `read` passes `limit`.
+    /// The source's size before anything was read.
+    size_hint: SizeHint,
+    /// The data read so far. It is emptied once `bytes_read` passes `limit`.
     chunks: Vec<Bytes>,
     trailers: Option<HeaderMap>,
-    read: usize,
+    bytes_read: usize,
+    /// The most bytes that are recorded.
     limit: usize,
-    ended: bool,
-    failed: bool,
-    /// The one attempt that may read. Earlier ones get an error.
-    attempt: u32,
-    waiting: Option<Waker>,
+    source_ended: bool,
+    source_failed: bool,
+    /// The number of the one attempt that may read. The bodies of earlier attempts yield an error.
+    current_attempt: u32,
+    /// Wakes the attempt that waits for the source, so that it notices when a later one takes over.
+    waiting_attempt: Option<Waker>,
 }
 
+/// The body of one attempt.
 struct Replay {
-    tape: Arc<Mutex<Tape>>,
+    shared: Arc<Mutex<Shared>>,
     attempt: u32,
-    /// How many chunks and bytes it has sent.
-    position: usize,
-    sent: usize,
-    sent_trailers: bool,
+    /// The position in `Shared::chunks` of the next chunk to send.
+    next_chunk: usize,
+    bytes_sent: usize,
+    /// Whether the end of the body, with any trailers, has been sent.
+    end_sent: bool,
 }
 
 impl Recording {
-    /// Keeps up to `limit` bytes of what is read from `body`, which is left for the first attempt.
+    /// Starts to record up to `limit` bytes of `body`. What is left in `body` is for the first attempt.
     #[inline]
     pub(crate) fn of(body: &mut Body, limit: usize) -> Self {
         if let Some(bytes) = body.whole() {
             return Self::Whole(bytes);
         }
-        let recording = Self::streamed(std::mem::take(body), limit);
+
+        let recording = StreamRecording::new(std::mem::take(body), limit);
         *body = recording.play().unwrap_or_default();
-        recording
+        Self::Streamed(recording)
     }
 
-    fn streamed(source: Body, limit: usize) -> Self {
-        let (size, chunks) = (source.size_hint(), Vec::new());
-        let limit = if size.lower() > limit as u64 { 0 } else { limit };
-        let tape = Tape {
-            source,
-            size,
-            chunks,
-            trailers: None,
-            read: 0,
-            limit,
-            ended: false,
-            failed: false,
-            attempt: 0,
-            waiting: None,
-        };
-        Self::Streamed(Owner(Arc::new(Mutex::new(tape))))
-    }
-
+    /// Whether the body can still be sent from its first byte.
     pub(crate) fn can_replay(&self) -> bool {
         match self {
             Self::Whole(_) => true,
-            Self::Streamed(Owner(tape)) => tape.lock().is_intact(),
+            Self::Streamed(recording) => recording.0.lock().can_replay(),
         }
     }
 
-    /// The body for the next attempt, from its first byte.
+    /// The body for the next attempt, from its first byte. A streamed body is taken from the previous attempt.
     pub(crate) fn play(&self) -> Option<Body> {
-        let shared = match self {
-            Self::Whole(bytes) => return Some(bytes.clone().into()),
-            Self::Streamed(Owner(tape)) => tape,
-        };
-        let mut tape = Some(shared.lock()).filter(|tape| tape.is_intact())?;
-        tape.attempt += 1;
-        tape.waiting.take().into_iter().for_each(Waker::wake);
+        match self {
+            Self::Whole(bytes) => Some(bytes.clone().into()),
+            Self::Streamed(recording) => recording.play(),
+        }
+    }
+}
+
+impl StreamRecording {
+    fn new(source: Body, limit: usize) -> Self {
+        let size_hint = source.size_hint();
+        let is_known_to_be_too_long = size_hint.lower() > limit as u64;
+
+        Self(Arc::new(Mutex::new(Shared {
+            source,
+            size_hint,
+            chunks: Vec::new(),
+            trailers: None,
+            bytes_read: 0,
+            limit: if is_known_to_be_too_long { 0 } else { limit },
+            source_ended: false,
+            source_failed: false,
+            current_attempt: 0,
+            waiting_attempt: None,
+        })))
+    }
+
+    fn play(&self) -> Option<Body> {
+        let mut shared = self.0.lock();
+        if !shared.can_replay() {
+            return None;
+        }
+
+        shared.current_attempt += 1;
+        if let Some(previous_attempt) = shared.waiting_attempt.take() {
+            previous_attempt.wake();
+        }
         Some(Body::boxed(Replay {
-            tape: shared.clone(),
-            attempt: tape.attempt,
-            position: 0,
-            sent: 0,
-            sent_trailers: false,
+            shared: self.0.clone(),
+            attempt: shared.current_attempt,
+            next_chunk: 0,
+            bytes_sent: 0,
+            end_sent: false,
         }))
     }
 }
 
-impl Tape {
-    fn is_intact(&self) -> bool {
-        self.read <= self.limit && !self.failed
+impl Drop for StreamRecording {
+    fn drop(&mut self) {
+        self.0.lock().limit = 0;
     }
 }
 
-impl Drop for Owner {
-    fn drop(&mut self) {
-        self.0.lock().limit = 0;
+impl Shared {
+    fn can_replay(&self) -> bool {
+        self.bytes_read <= self.limit && !self.source_failed
+    }
+
+    /// Reads and records the source's next chunk. Gives `None` at the end of the data, and keeps any trailers.
+    fn poll_source(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, CallError>> {
+        if self.source_ended {
+            return Poll::Ready(Ok(None));
+        }
+
+        match self.source.poll(cx) {
+            Poll::Pending => {
+                self.waiting_attempt = Some(cx.waker().clone());
+                Poll::Pending
+            }
+            Poll::Ready(Some(Ok(frame))) => Poll::Ready(Ok(self.record(frame))),
+            Poll::Ready(Some(Err(error))) => {
+                self.source_failed = true;
+                Poll::Ready(Err(error))
+            }
+            Poll::Ready(None) => {
+                self.source_ended = true;
+                Poll::Ready(Ok(None))
+            }
+        }
+    }
+
+    /// Records a frame, and returns its data. A frame that is not data ends the source.
+    fn record(&mut self, frame: Frame<Bytes>) -> Option<Bytes> {
+        let chunk = match frame.into_data() {
+            Ok(chunk) => chunk,
+            Err(frame) => {
+                self.source_ended = true;
+                self.trailers = frame.into_trailers().ok();
+                return None;
+            }
+        };
+
+        self.bytes_read += chunk.len();
+        if self.bytes_read > self.limit {
+            self.chunks = Vec::new();
+        } else if !chunk.is_empty() {
+            self.chunks.push(chunk.clone());
+        }
+        Some(chunk)
     }
 }
 
@@ -119,55 +186,51 @@ impl http_body::Body for Replay {
 
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         let this = self.get_mut();
-        let tape = &mut *this.tape.lock();
-        if tape.attempt != this.attempt {
-            return Poll::Ready(Some(Err(CallError::new(
-                CallErrorKind::Request,
-                "a later attempt has the body",
-            ))));
-        } else if let Some(chunk) = tape.chunks.get(this.position) {
-            (this.position, this.sent) = (this.position + 1, this.sent + chunk.len());
+        let shared = &mut *this.shared.lock();
+        if shared.current_attempt != this.attempt {
+            let error = CallError::new(CallErrorKind::Request, "a later attempt has the body");
+            return Poll::Ready(Some(Err(error)));
+        }
+
+        // First comes what earlier attempts have read.
+        if let Some(chunk) = shared.chunks.get(this.next_chunk) {
+            this.next_chunk += 1;
+            this.bytes_sent += chunk.len();
             return Poll::Ready(Some(Ok(Frame::data(chunk.clone()))));
         }
-        if !tape.ended {
-            let polled = tape.source.poll(cx);
-            if polled.is_pending() {
-                tape.waiting = Some(cx.waker().clone());
-            }
-            match ready!(polled).map(|frame| frame.map(Frame::into_data)) {
-                Some(Ok(Ok(chunk))) => {
-                    tape.read += chunk.len();
-                    if tape.read > tape.limit {
-                        tape.chunks = Vec::new();
-                    } else if !chunk.is_empty() {
-                        tape.chunks.push(chunk.clone());
-                    }
-                    (this.position, this.sent) = (tape.chunks.len(), tape.read);
-                    return Poll::Ready(Some(Ok(Frame::data(chunk))));
-                }
-                Some(Err(error)) => {
-                    tape.failed = true;
-                    return Poll::Ready(Some(Err(error)));
-                }
-                Some(Ok(Err(frame))) => (tape.ended, tape.trailers) = (true, frame.into_trailers().ok()),
-                None => tape.ended = true,
-            }
+
+        // Then comes the rest of the source.
+        if let Some(chunk) = ready!(shared.poll_source(cx))? {
+            this.next_chunk = shared.chunks.len();
+            this.bytes_sent = shared.bytes_read;
+            return Poll::Ready(Some(Ok(Frame::data(chunk))));
         }
-        let unsent = !std::mem::replace(&mut this.sent_trailers, true);
-        Poll::Ready(tape.trailers.clone().filter(|_| unsent).map(|trailers| Ok(Frame::trailers(trailers))))
+
+        // Last come the trailers, once.
+        if this.end_sent {
+            return Poll::Ready(None);
+        }
+        this.end_sent = true;
+        Poll::Ready(shared.trailers.clone().map(|trailers| Ok(Frame::trailers(trailers))))
     }
 
     fn is_end_stream(&self) -> bool {
-        let tape = self.tape.lock();
-        self.sent == tape.read
-            && (tape.ended || tape.source.is_end_stream())
-            && (self.sent_trailers || tape.trailers.is_none())
+        let shared = self.shared.lock();
+        let has_sent_all_data =
+            self.bytes_sent == shared.bytes_read && (shared.source_ended || shared.source.is_end_stream());
+        let has_trailers_to_send = shared.trailers.is_some() && !self.end_sent;
+        has_sent_all_data && !has_trailers_to_send
     }
 
     fn size_hint(&self) -> SizeHint {
-        let (whole, mut left) = (self.tape.lock().size, SizeHint::new());
-        left.set_lower(whole.lower().saturating_sub(self.sent as u64));
-        whole.upper().into_iter().for_each(|upper| left.set_upper(upper.saturating_sub(self.sent as u64)));
+        let whole = self.shared.lock().size_hint;
+        let sent = self.bytes_sent as u64;
+
+        let mut left = SizeHint::new();
+        left.set_lower(whole.lower().saturating_sub(sent));
+        if let Some(upper) = whole.upper() {
+            left.set_upper(upper.saturating_sub(sent));
+        }
         left
     }
 }
