@@ -1,6 +1,8 @@
 //! What the admin listener serves, and to whom.
 
+use std::borrow::Cow;
 use std::convert::Infallible;
+use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
@@ -9,16 +11,20 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
 use http::request::Parts;
 use http::{HeaderValue, Request, Response, StatusCode};
+use percent_encoding::percent_decode_str;
 use subtle::ConstantTimeEq;
 use tower::{BoxError, Service};
 
-use super::routes;
+use super::routes::{self, ApiError};
 use crate::BoxFuture;
 use crate::governance::Governance;
 use crate::protocol::body::Body;
-use crate::status::{StatusPage, page};
+use crate::status::{StatusPage, operator_response};
 
-/// The [status page](StatusPage), `/metrics`, `/healthz`, `/readyz` and BFE's routes API.
+const PLAIN_TEXT: &str = "text/plain";
+const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+/// Serves the [status page](StatusPage), `/metrics`, `/healthz`, `/readyz` and BFE's routes API.
 ///
 /// Every request needs `Authorization: Token …` unless [reads are open](Self::open_reads). A browser
 /// may give the token as its password, for reading only.
@@ -39,81 +45,54 @@ pub struct Admin {
 }
 
 impl Admin {
-    /// With no token yet, so that it refuses everything.
+    /// An admin service that has no token yet, and so refuses every request.
     pub fn new(governance: &Governance) -> Self {
         Self { status: StatusPage::new(governance), token: None, open_reads: false }
     }
 
-    /// Sets the token. An empty one is none.
+    /// Sets the token. An empty token counts as none.
     pub fn token(self, token: &str) -> Self {
-        Self { token: Some(token.into()).filter(|_| !token.is_empty()), ..self }
+        let token = if token.is_empty() { None } else { Some(token.into()) };
+        Self { token, ..self }
     }
 
-    /// Whether reading needs no token, as suits a listener on loopback. Writing always needs it.
+    /// Sets whether reading needs no token, as suits a listener on loopback. Writing always needs the token.
     pub fn open_reads(self, open_reads: bool) -> Self {
         Self { open_reads, ..self }
     }
 
-    /// The product by whose tables the status page explains requests.
+    /// Sets the product by whose tables the status page explains requests.
     pub fn product(self, name: &str) -> Self {
         Self { status: self.status.product(name), ..self }
     }
 
-    fn admits(&self, head: &Parts) -> bool {
-        let given = head.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-        let secret = given.and_then(|(scheme, secret)| match scheme.to_ascii_lowercase().as_str() {
-            "token" => Some(secret.trim().as_bytes().to_vec()),
-            "basic" if head.method.is_safe() => BASE64_STANDARD
-                .decode(secret.trim())
-                .ok()?
-                .splitn(2, |&byte| byte == b':')
-                .nth(1)
-                .map(<[u8]>::to_vec),
-            _ => None,
-        });
-        self.open_reads && head.method.is_safe()
-            || self
-                .token
-                .as_ref()
-                .zip(secret)
-                .is_some_and(|(token, secret)| token.as_bytes().ct_eq(&secret).into())
+    async fn answer(self, head: Parts, body: Body) -> Response<Body> {
+        if !self.is_authorized(&head) {
+            return unauthorized();
+        }
+
+        let governance = &self.status.governance;
+        let path = head.uri.path();
+        if let Some(product) = product_of_routes_path(path) {
+            return routes::answer(governance, &product, &head.method, body).await;
+        }
+        match path {
+            "/metrics" => operator_response(StatusCode::OK, PROMETHEUS_TEXT, governance.metrics()),
+            "/readyz" if governance.0.leaving.load(Relaxed) => {
+                operator_response(StatusCode::SERVICE_UNAVAILABLE, PLAIN_TEXT, "draining\n")
+            }
+            "/healthz" | "/readyz" => operator_response(StatusCode::OK, PLAIN_TEXT, "ok\n"),
+            _ => self.status.answer(&head),
+        }
     }
 
-    async fn answer(self, head: Parts, body: Body) -> Response<Body> {
-        let (governance, path) = (&self.status.governance, head.uri.path());
-        if !self.admits(&head) {
-            let mut response = routes::failure(
-                StatusCode::UNAUTHORIZED,
-                "send `Authorization: Token` with the value of LIVEWAY_ADMIN_TOKEN",
-            );
-            response
-                .headers_mut()
-                .insert(WWW_AUTHENTICATE, HeaderValue::from_static("Basic realm=\"liveway\""));
-            return response;
+    fn is_authorized(&self, head: &Parts) -> bool {
+        if self.open_reads && head.method.is_safe() {
+            return true;
         }
-        let product = path
-            .strip_prefix("/open-api/v1")
-            .unwrap_or(path)
-            .strip_prefix("/products/")
-            .and_then(|rest| rest.strip_suffix("/routes"));
-        match (path, product) {
-            (_, Some(product)) => {
-                routes::answer(
-                    governance,
-                    &percent_encoding::percent_decode_str(product).decode_utf8_lossy(),
-                    &head.method,
-                    body,
-                )
-                .await
-            }
-            ("/metrics", _) => {
-                page(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", governance.metrics())
-            }
-            ("/readyz", _) if governance.0.leaving.load(Relaxed) => {
-                page(StatusCode::SERVICE_UNAVAILABLE, "text/plain", "draining\n")
-            }
-            ("/healthz" | "/readyz", _) => page(StatusCode::OK, "text/plain", "ok\n"),
-            _ => self.status.answer(&head),
+        match (&self.token, presented_secret(head)) {
+            (Some(token), Some(secret)) => token.as_bytes().ct_eq(&secret).into(),
+            _ => false,
         }
     }
 }
@@ -128,13 +107,48 @@ impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        let (admin, (head, body)) = (self.clone(), request.map(Body::new).into_parts());
+        let admin = self.clone();
+        let (head, body) = request.map(Body::new).into_parts();
         Box::pin(async { Ok(admin.answer(head, body).await) })
     }
 }
 
-impl std::fmt::Debug for Admin {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+/// The token is left out.
+impl fmt::Debug for Admin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Admin").field("open_reads", &self.open_reads).finish_non_exhaustive()
     }
+}
+
+/// The secret in `Authorization`: a token or, for a read, the password of basic authentication.
+///
+/// A password does not count for a write, because a browser also sends it with requests from other sites.
+fn presented_secret(head: &Parts) -> Option<Vec<u8>> {
+    let (scheme, credentials) = head.headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    let credentials = credentials.trim();
+
+    if scheme.eq_ignore_ascii_case("token") {
+        Some(credentials.as_bytes().to_vec())
+    } else if scheme.eq_ignore_ascii_case("basic") && head.method.is_safe() {
+        let user_and_password = BASE64_STANDARD.decode(credentials).ok()?;
+        let colon = user_and_password.iter().position(|&byte| byte == b':')?;
+        Some(user_and_password[colon + 1..].to_vec())
+    } else {
+        None
+    }
+}
+
+/// The answer to a request without the token. Its challenge makes a browser ask for a password.
+fn unauthorized() -> Response<Body> {
+    let error = ApiError::unauthorized("send `Authorization: Token` with the value of LIVEWAY_ADMIN_TOKEN");
+    let mut response = error.into_response();
+    response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Basic realm=\"liveway\""));
+    response
+}
+
+/// The product in `/products/{product}/routes`, which may have BFE's `/open-api/v1` before it.
+fn product_of_routes_path(path: &str) -> Option<Cow<'_, str>> {
+    let path = path.strip_prefix("/open-api/v1").unwrap_or(path);
+    let product = path.strip_prefix("/products/")?.strip_suffix("/routes")?;
+    Some(percent_decode_str(product).decode_utf8_lossy())
 }

@@ -12,95 +12,144 @@ use serde_json::{Value as Json, json};
 use crate::error::Error;
 use crate::governance::Governance;
 use crate::protocol::body::{Body, Peeked};
-use crate::status::page;
+use crate::runtime::view::View;
+use crate::status::operator_response;
 
-const BODY_BYTES: usize = 8 << 20;
-const BODY_TIME: Duration = Duration::from_secs(30);
-const ILLEGAL: StatusCode = StatusCode::UNPROCESSABLE_ENTITY;
-const BROKEN: StatusCode = StatusCode::INTERNAL_SERVER_ERROR;
+const MAX_BODY_MIB: usize = 8;
+const MAX_BODY_BYTES: usize = MAX_BODY_MIB << 20;
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
-fn envelope(status: StatusCode, message: &str, data: Json) -> Response<Body> {
-    page(
-        status,
-        "application/json",
-        json!({ "ErrNum": status.as_u16(), "ErrMsg": message, "Data": data }).to_string(),
-    )
+/// An error in BFE's terms: a status, and a message that starts with BFE's name for that status.
+pub(super) struct ApiError {
+    status: StatusCode,
+    message: String,
 }
 
-pub(super) fn failure(status: StatusCode, detail: impl Display) -> Response<Body> {
-    let kind = match status {
-        StatusCode::UNAUTHORIZED => "Authenticate Fail",
-        StatusCode::METHOD_NOT_ALLOWED => "Method Not Allowed",
-        BROKEN => "Database Exception",
-        _ => "Param Illegal",
-    };
-    envelope(status, &format!("{kind}: {detail}"), Json::Null)
+impl ApiError {
+    pub(super) fn unauthorized(detail: impl Display) -> Self {
+        Self { status: StatusCode::UNAUTHORIZED, message: format!("Authenticate Fail: {detail}") }
+    }
+
+    fn method_not_allowed(detail: impl Display) -> Self {
+        Self { status: StatusCode::METHOD_NOT_ALLOWED, message: format!("Method Not Allowed: {detail}") }
+    }
+
+    /// The request is at fault.
+    fn invalid(detail: impl Display) -> Self {
+        Self { status: StatusCode::UNPROCESSABLE_ENTITY, message: format!("Param Illegal: {detail}") }
+    }
+
+    /// The gateway, or the place where it stores the tables, is at fault.
+    fn internal(detail: impl Display) -> Self {
+        Self { status: StatusCode::INTERNAL_SERVER_ERROR, message: format!("Database Exception: {detail}") }
+    }
+
+    pub(super) fn into_response(self) -> Response<Body> {
+        envelope(self.status, &self.message, Json::Null)
+    }
 }
 
+/// Answers a request about one product's forwarding tables.
 pub(super) async fn answer(
     governance: &Governance,
-    name: &str,
+    product_name: &str,
     method: &Method,
     body: Body,
 ) -> Response<Body> {
     let view = governance.0.runtime.store.view.load_full();
-    let tables = match (view.snapshot.policy.forwarding.product(Some(name)), method) {
-        (Ok(Some(product)), &Method::GET) => Ok(product.body()),
-        (Ok(Some(product)), &Method::PATCH) => patch(governance, product, body).await,
-        (Ok(Some(_)), _) => Err((StatusCode::METHOD_NOT_ALLOWED, "use GET or PATCH".to_owned())),
-        _ => Err((ILLEGAL, "Product Not Exist".to_owned())),
+    let Ok(Some(product)) = view.snapshot.policy.forwarding.product(Some(product_name)) else {
+        return ApiError::invalid("Product Not Exist").into_response();
     };
-    tables.map_or_else(
-        |(status, detail)| failure(status, detail),
-        |tables| envelope(StatusCode::OK, "success", tables),
-    )
+
+    let tables = match *method {
+        Method::GET => Ok(product.body()),
+        Method::PATCH => patch(governance, product, body).await,
+        _ => Err(ApiError::method_not_allowed("use GET or PATCH")),
+    };
+    match tables {
+        Ok(tables) => envelope(StatusCode::OK, "success", tables),
+        Err(error) => error.into_response(),
+    }
 }
 
-async fn patch(governance: &Governance, product: &Product, body: Body) -> Result<Json, (StatusCode, String)> {
+/// The JSON object in which BFE wraps every answer.
+fn envelope(status: StatusCode, message: &str, data: Json) -> Response<Body> {
+    let body = json!({ "ErrNum": status.as_u16(), "ErrMsg": message, "Data": data });
+    operator_response(status, "application/json", body.to_string())
+}
+
+/// Replaces the product's tables with those in `body`, and returns the new tables.
+async fn patch(governance: &Governance, product: &Product, body: Body) -> Result<Json, ApiError> {
+    let bytes = read_whole(body).await?;
+    let submitted = compile(product, bytes).await?;
+    check_clusters(&submitted, &governance.0.runtime.store.view.load())?;
+
+    let tables = submitted.body();
+    save(governance, product, submitted).await?;
+    Ok(tables)
+}
+
+async fn read_whole(body: Body) -> Result<Vec<u8>, ApiError> {
     let mut peeked = Peeked::new(body);
-    let _ = tokio::time::timeout(BODY_TIME, peeked.fill(BODY_BYTES)).await;
-    let (bytes, name) = (peeked.data(), product.name.clone());
-    if !peeked.is_whole() || bytes.len() > BODY_BYTES {
-        return Err((
-            ILLEGAL,
-            format!(
-                "the body must arrive whole within {BODY_TIME:?}, and be at most {} MiB",
-                BODY_BYTES >> 20
-            ),
-        ));
+    // A timeout leaves the body unfinished, which the check below finds.
+    let _ = tokio::time::timeout(BODY_TIMEOUT, peeked.fill(MAX_BODY_BYTES)).await;
+
+    let bytes = peeked.data();
+    if !peeked.is_whole() || bytes.len() > MAX_BODY_BYTES {
+        return Err(ApiError::invalid(format_args!(
+            "the body must arrive whole within {BODY_TIMEOUT:?}, and be at most {MAX_BODY_MIB} MiB"
+        )));
     }
-    let compiled = tokio::task::spawn_blocking(move || Product::submitted(&name, &bytes)).await;
-    let new = compiled
-        .map_err(|error| (BROKEN, error.to_string()))?
-        .map_err(|faults| (ILLEGAL, faults.to_string()))?;
-    let store = &governance.0.runtime.store;
-    for cluster in new.clusters() {
-        match store.view.load().snapshot.target(cluster) {
-            None => return Err((ILLEGAL, format!("Cluster {} Not Exist", cluster.value))),
-            Some(target) if target.pool.members.is_empty() => {
-                return Err((ILLEGAL, format!("Cluster {} Not Ready: it has no instance", cluster.value)));
-            }
-            Some(_) => {}
+    Ok(bytes)
+}
+
+/// Compiles the submitted tables on a blocking thread, since large ones would hold up other requests.
+async fn compile(product: &Product, bytes: Vec<u8>) -> Result<Product, ApiError> {
+    let name = product.name.clone();
+    let compiling = tokio::task::spawn_blocking(move || Product::submitted(&name, &bytes));
+    compiling.await.map_err(ApiError::internal)?.map_err(ApiError::invalid)
+}
+
+/// Every cluster that the tables forward to must be known and have an instance.
+fn check_clusters(submitted: &Product, view: &View) -> Result<(), ApiError> {
+    for cluster in submitted.clusters() {
+        let name = &cluster.value;
+        let Some(target) = view.snapshot.target(name) else {
+            return Err(ApiError::invalid(format_args!("Cluster {name} Not Exist")));
+        };
+        if target.pool.members.is_empty() {
+            return Err(ApiError::invalid(format_args!("Cluster {name} Not Ready: it has no instance")));
         }
     }
-    let keeper = product.file().and_then(|file| governance.0.writable.get(store.source_of(file)?));
-    let keeper = keeper
-        .ok_or((BROKEN, "these tables come from neither a file nor etcd, and cannot be stored".to_owned()))?;
-    let tables = new.body();
-    // In a task of its own, so that a client that leaves cannot stop it half way.
-    let stored = tokio::spawn(keeper.edit(move |documents| with_tables(documents, &new))).await;
-    stored.map_err(Error::of_source).flatten().map(|()| tables).map_err(|error| (BROKEN, error.to_string()))
+    Ok(())
 }
 
-/// What is stored may be newer than what is in force, so the product is looked for again.
-fn with_tables(stored: &[Document], new: &Product) -> Result<Vec<Document>, Error> {
+/// Writes the submitted tables to the source that the current ones came from.
+async fn save(governance: &Governance, current: &Product, submitted: Product) -> Result<(), ApiError> {
+    let position = current.file().and_then(|file| governance.0.runtime.store.source_of(file));
+    let Some(source) = position.and_then(|position| governance.0.writable.get(position)) else {
+        return Err(ApiError::internal(
+            "these tables come from neither a file nor etcd, and cannot be stored",
+        ));
+    };
+
+    // The edit runs in a task of its own, so that a client that leaves cannot stop it half way.
+    let editing = tokio::spawn(source.edit(move |stored| with_tables(stored, &submitted)));
+    editing.await.map_err(Error::of_source).flatten().map_err(ApiError::internal)
+}
+
+/// The stored documents with the submitted tables in place of the product's own, if they still load then.
+fn with_tables(stored: &[Document], submitted: &Product) -> Result<Vec<Document>, Error> {
+    // What is stored may be newer than what is in force, so the product is looked up again.
     let policy = load(stored)?.policy;
-    let replaced =
-        policy.forwarding.product(Some(&new.name)).ok().flatten().and_then(|old| old.replaced(new));
-    let replaced = replaced.ok_or_else(|| Error::of_source("the product is not stored any more"))?;
+    let stored_product = policy.forwarding.product(Some(&submitted.name)).ok().flatten();
+    let Some(replacement) = stored_product.and_then(|product| product.replaced(submitted)) else {
+        return Err(Error::of_source("the product is not stored any more"));
+    };
+
     let edited: Vec<_> = stored
         .iter()
-        .map(|document| if document.name() == replaced.name() { &replaced } else { document })
+        .map(|document| if document.name() == replacement.name() { &replacement } else { document })
         .cloned()
         .collect();
     load(&edited)?;

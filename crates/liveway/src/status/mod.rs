@@ -2,6 +2,7 @@
 
 mod report;
 
+use std::borrow::Cow;
 use std::convert::Infallible;
 use std::future::ready;
 use std::sync::Arc;
@@ -11,17 +12,28 @@ use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTE
 use http::request::Parts;
 use http::{HeaderValue, Request, Response, StatusCode};
 use liveway_policy::explain::{Question, explain};
-use liveway_policy::request::{Connection, Request as Seen};
+use liveway_policy::request::{Connection, Request as PolicyRequest};
 use tower::Service;
 
 use crate::BoxFuture;
+use crate::clock::wall;
 use crate::governance::Governance;
 use crate::protocol::body::Body;
+
+const CSS: &str = "text/css; charset=utf-8";
+const HTML: &str = "text/html; charset=utf-8";
+const JAVASCRIPT: &str = "text/javascript; charset=utf-8";
+const JSON: &str = "application/json";
+const TEXT: &str = "text/plain; charset=utf-8";
+
+/// The page loads only its own parts, and no other page may frame it.
+const SECURITY_POLICY: &str =
+    "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; frame-ancestors 'none'";
 
 /// A page that shows the units, instances, breakers and limiters as this process sees them, and
 /// explains requests. Its data is at `status.json` below it.
 ///
-/// It shows the policy to whoever can reach it, and changes nothing.
+/// The page shows the policy to whoever can reach it. It changes nothing.
 ///
 /// ```
 /// # #[tokio::main] async fn main() -> Result<(), liveway::Error> {
@@ -35,77 +47,47 @@ pub struct StatusPage {
     product: Option<Arc<str>>,
 }
 
-pub(crate) fn page(status: StatusCode, content_type: &'static str, body: impl Into<Body>) -> Response<Body> {
-    let mut response = Response::new(body.into());
-    *response.status_mut() = status;
-    let policy =
-        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; frame-ancestors 'none'";
-    let fields = [
-        (CONTENT_TYPE, content_type),
-        (CACHE_CONTROL, "no-store"),
-        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        (CONTENT_SECURITY_POLICY, policy),
-    ];
-    response.headers_mut().extend(fields.map(|(name, value)| (name, HeaderValue::from_static(value))));
-    response
-}
-
 impl StatusPage {
-    /// The page of this governance.
+    /// The status page of this governance.
     pub fn new(governance: &Governance) -> Self {
         Self { governance: governance.clone(), product: None }
     }
 
-    /// The product by whose tables requests are explained, if the policy has several.
+    /// Explains requests by this product's tables. This is needed if the policy has several products.
     #[must_use]
     pub fn product(self, name: &str) -> Self {
         Self { product: Some(name.into()), ..self }
     }
 
-    /// The page asks for its parts by query, which works wherever it is mounted, with or without a final slash.
+    /// Answers a request for the page or for one of its parts.
+    ///
+    /// The page asks for its parts as `?part=…`. Unlike a relative path, that works wherever the page is
+    /// mounted, with or without a final slash.
     pub(crate) fn answer(&self, head: &Parts) -> Response<Body> {
-        const TEXT: &str = "text/plain; charset=utf-8";
-        let request = Seen::new(head, Connection::UNKNOWN);
-        let parameter = |name: &str| request.query().find(|(key, _)| key == name).map(|(_, value)| value);
-        match (head.uri.path(), parameter("part").as_deref()) {
-            _ if !head.method.is_safe() => page(StatusCode::METHOD_NOT_ALLOWED, TEXT, "use GET\n"),
-            ("/", None) => page(StatusCode::OK, "text/html; charset=utf-8", include_str!("page.html")),
-            ("/", Some("script")) => {
-                page(StatusCode::OK, "text/javascript; charset=utf-8", include_str!("page.js"))
-            }
-            ("/", Some("style")) => page(StatusCode::OK, "text/css; charset=utf-8", include_str!("page.css")),
-            ("/", Some("status")) | ("/status.json", _) => {
-                page(StatusCode::OK, "application/json", report::report(&self.governance).to_string())
-            }
-            ("/", Some("explain")) => {
-                let [url, method, headers] =
-                    ["url", "method", "headers"].map(|name| parameter(name).unwrap_or_default());
-                let headers = headers
-                    .lines()
-                    .filter(|line| !line.trim().is_empty())
-                    .map(|line| line.split_once(':').unwrap_or((line, "")));
-                match Question::new(
-                    url.trim(),
-                    if method.is_empty() { "GET" } else { &method },
-                    headers,
-                    None,
-                ) {
-                    Ok(question) => {
-                        let (view, now) = (
-                            self.governance.0.runtime.store.view.load_full(),
-                            crate::clock::wall().as_secs() as i64,
-                        );
-                        page(
-                            StatusCode::OK,
-                            TEXT,
-                            explain(&view.snapshot, self.product.as_deref(), &question, now).to_string(),
-                        )
-                    }
-                    Err(cause) => page(StatusCode::BAD_REQUEST, TEXT, cause),
-                }
-            }
-            _ => page(StatusCode::NOT_FOUND, TEXT, "not found\n"),
+        if !head.method.is_safe() {
+            return operator_response(StatusCode::METHOD_NOT_ALLOWED, TEXT, "use GET\n");
         }
+
+        let request = PolicyRequest::new(head, Connection::UNKNOWN);
+        match (head.uri.path(), parameter(&request, "part").as_deref()) {
+            ("/", None) => operator_response(StatusCode::OK, HTML, include_str!("page.html")),
+            ("/", Some("script")) => operator_response(StatusCode::OK, JAVASCRIPT, include_str!("page.js")),
+            ("/", Some("style")) => operator_response(StatusCode::OK, CSS, include_str!("page.css")),
+            ("/", Some("status")) | ("/status.json", _) => {
+                operator_response(StatusCode::OK, JSON, report::report(&self.governance).to_string())
+            }
+            ("/", Some("explain")) => match question(&request) {
+                Ok(question) => operator_response(StatusCode::OK, TEXT, self.explain(&question)),
+                Err(cause) => operator_response(StatusCode::BAD_REQUEST, TEXT, cause),
+            },
+            _ => operator_response(StatusCode::NOT_FOUND, TEXT, "not found\n"),
+        }
+    }
+
+    fn explain(&self, question: &Question) -> String {
+        let view = self.governance.0.runtime.store.view.load_full();
+        let now = wall().as_secs() as i64;
+        explain(&view.snapshot, self.product.as_deref(), question, now).to_string()
     }
 }
 
@@ -119,6 +101,43 @@ impl<B> Service<Request<B>> for StatusPage {
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        Box::pin(ready(Ok(self.answer(&request.into_parts().0))))
+        let (head, _) = request.into_parts();
+        Box::pin(ready(Ok(self.answer(&head))))
     }
+}
+
+/// A response of the status page or the admin API. A browser may not cache it, frame it or guess its type.
+pub(crate) fn operator_response(
+    status: StatusCode,
+    content_type: &'static str,
+    body: impl Into<Body>,
+) -> Response<Body> {
+    let mut response = Response::new(body.into());
+    *response.status_mut() = status;
+
+    let headers = response.headers_mut();
+    headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(SECURITY_POLICY));
+    response
+}
+
+/// Reads the request to explain from the parameters `url`, `method` and `headers`. The last has one
+/// `name: value` on each line.
+fn question(request: &PolicyRequest<'_>) -> Result<Question, String> {
+    let url = parameter(request, "url").unwrap_or_default();
+    let method = parameter(request, "method").filter(|method| !method.is_empty());
+    let header_lines = parameter(request, "headers").unwrap_or_default();
+
+    let headers = header_lines
+        .lines()
+        .filter(|line| !line.trim().is_empty())
+        .map(|line| line.split_once(':').unwrap_or((line, "")));
+    Question::new(url.trim(), method.as_deref().unwrap_or("GET"), headers, None)
+}
+
+/// The first value of a query parameter.
+fn parameter<'a>(request: &PolicyRequest<'a>, name: &str) -> Option<Cow<'a, str>> {
+    request.query().find(|(key, _)| key == name).map(|(_, value)| value)
 }
