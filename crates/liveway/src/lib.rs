@@ -61,8 +61,6 @@ pub mod gateway;
 pub mod layer;
 #[doc(hidden)]
 pub mod operate;
-#[doc(hidden)]
-pub mod probe;
 pub mod source;
 
 pub use liveway_policy::{

@@ -8,94 +8,173 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use liveway_policy::Reason;
 
-use crate::clock::{Clock, Nanos};
+#[cfg(feature = "opentelemetry")]
+use super::latency::LatencyHistogram;
+use crate::clock::{Clock, MICROSECOND, Nanos};
 
-/// The upper bounds of the latency buckets, in microseconds. One more bucket has none.
-pub(crate) const BOUNDS: [u64; 13] = [
+/// The upper bounds of the latency buckets, in microseconds.
+const BOUNDS_IN_MICROS: [u64; 13] = [
     500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000, 2_500_000,
     10_000_000,
 ];
+/// The last bucket has no upper bound.
+const BUCKETS: usize = BOUNDS_IN_MICROS.len() + 1;
+const MICROS_PER_SECOND: f64 = 1e6;
 
+/// The upper bounds of the latency buckets, in seconds. One more bucket has no bound.
+pub(crate) fn latency_bounds() -> impl Iterator<Item = f64> {
+    BOUNDS_IN_MICROS.into_iter().map(|bound| bound as f64 / MICROS_PER_SECOND)
+}
+
+/// How a request or a call ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Outcome {
     Ok,
-    /// A 5xx status, a gRPC status other than 0, or no answer.
+    /// There was a 5xx status, a gRPC status other than 0, or no answer.
     Error,
+    /// Liveway answered by itself.
     Refused,
+    /// The future or the body was dropped before there was an outcome.
     Cancelled,
 }
 
-const OUTCOMES: [&str; 4] = ["ok", "error", "refused", "cancelled"];
+impl Outcome {
+    const ALL: [Self; 4] = [Self::Ok, Self::Error, Self::Refused, Self::Cancelled];
 
-/// What is counted for the whole process.
-pub(crate) struct Counters {
-    pub(crate) served: Arc<Traffic>,
-    pub(crate) failed_reloads: AtomicU64,
-    pub(crate) redis_fallbacks: AtomicU64,
-}
-
-impl Counters {
-    pub(crate) fn new(name: &str, clock: Clock) -> Self {
-        Self {
-            served: Traffic::new(name, "server", name, clock),
-            failed_reloads: 0.into(),
-            redis_fallbacks: 0.into(),
+    pub(crate) fn as_str(self) -> &'static str {
+        match self {
+            Self::Ok => "ok",
+            Self::Error => "error",
+            Self::Refused => "refused",
+            Self::Cancelled => "cancelled",
         }
     }
 }
 
-/// The requests that this process serves, or its calls to one service.
-pub(crate) struct Traffic {
-    /// By outcome, then by latency bucket.
-    pub(crate) counts: [[AtomicU64; BOUNDS.len() + 1]; OUTCOMES.len()],
-    clock: Clock,
-    pub(crate) micros: AtomicU64,
-    pub(crate) refusals: [AtomicU64; Reason::ALL.len()],
-    pub(crate) retries: AtomicU64,
-    pub(crate) cross_unit: AtomicU64,
-    pub(crate) lane_fallbacks: AtomicU64,
-    #[cfg(feature = "opentelemetry")]
-    latency: super::latency::Latency,
+/// Which stack the traffic went through.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Side {
+    Server,
+    Client,
 }
 
-/// Counts one request, as cancelled if it is dropped.
-pub(crate) struct Timer {
-    /// Taken once it has been counted.
-    traffic: Option<Arc<Traffic>>,
-    started: Nanos,
+impl Side {
+    pub(crate) fn as_str(self) -> &'static str {
+        match self {
+            Self::Server => "server",
+            Self::Client => "client",
+        }
+    }
+}
+
+/// The counters that belong to no called service.
+pub(crate) struct Counters {
+    pub(crate) served: Arc<Traffic>,
+    pub(crate) failed_reloads: AtomicU64,
+    /// The decisions of Redis limits that were made locally.
+    pub(crate) redis_fallbacks: AtomicU64,
+}
+
+impl Counters {
+    /// `name` is that of this process's own service.
+    pub(crate) fn new(name: &str, clock: Clock) -> Self {
+        Self {
+            served: Traffic::new(name, Side::Server, name, clock),
+            failed_reloads: AtomicU64::new(0),
+            redis_fallbacks: AtomicU64::new(0),
+        }
+    }
+}
+
+/// The counters of the requests that this process serves, or of its calls to one service.
+pub(crate) struct Traffic {
+    /// By outcome, then by latency bucket, so that one addition counts a request for both metrics.
+    counts: [[AtomicU64; BUCKETS]; Outcome::ALL.len()],
+    clock: Clock,
+    /// The sum of all latencies.
+    total_micros: AtomicU64,
+    /// By reason.
+    refusals: [AtomicU64; Reason::ALL.len()],
+    /// The attempts after the first.
+    pub(crate) retries: AtomicU64,
+    /// The attempts that were sent to another unit.
+    pub(crate) cross_unit: AtomicU64,
+    /// The attempts whose lane had no instance.
+    pub(crate) lane_fallbacks: AtomicU64,
+    #[cfg(feature = "opentelemetry")]
+    histogram: LatencyHistogram,
 }
 
 impl Traffic {
-    pub(crate) fn new(process: &str, side: &'static str, service: &str, clock: Clock) -> Arc<Self> {
-        let _ = (process, side, service);
+    /// `process`, `side` and `service` label OpenTelemetry's histogram.
+    #[cfg_attr(not(feature = "opentelemetry"), expect(unused_variables))]
+    pub(super) fn new(process: &str, side: Side, service: &str, clock: Clock) -> Arc<Self> {
         Arc::new(Self {
             counts: Default::default(),
             clock,
-            micros: 0.into(),
-            refusals: std::array::from_fn(|_| 0.into()),
-            retries: 0.into(),
-            cross_unit: 0.into(),
-            lane_fallbacks: 0.into(),
+            total_micros: AtomicU64::new(0),
+            refusals: std::array::from_fn(|_| AtomicU64::new(0)),
+            retries: AtomicU64::new(0),
+            cross_unit: AtomicU64::new(0),
+            lane_fallbacks: AtomicU64::new(0),
             #[cfg(feature = "opentelemetry")]
-            latency: super::latency::Latency::new(process, side, service),
+            histogram: LatencyHistogram::new(process, side.as_str(), service, latency_bounds().collect()),
         })
     }
 
+    /// Starts to time a request.
     #[inline]
     pub(crate) fn start(self: &Arc<Self>, now: Nanos) -> Timer {
-        Timer { traffic: Some(self.clone()), started: now }
+        Timer { traffic: Some(self.clone()), started_at: now }
     }
 
+    /// Counts the reason of a refusal. The request itself is counted by its [`Timer`].
     pub(crate) fn refused(&self, reason: Reason) {
         self.refusals[reason as usize].fetch_add(1, Relaxed);
     }
 
-    /// The count of each outcome.
-    pub(crate) fn outcomes(&self) -> impl Iterator<Item = (&'static str, u64)> {
-        OUTCOMES
-            .into_iter()
-            .zip(self.counts.iter().map(|buckets| buckets.iter().map(|count| count.load(Relaxed)).sum()))
+    #[inline]
+    fn record(&self, outcome: Outcome, took: Nanos) {
+        let bucket =
+            BOUNDS_IN_MICROS.iter().position(|&bound| took <= bound * MICROSECOND).unwrap_or(BUCKETS - 1);
+        self.counts[outcome as usize][bucket].fetch_add(1, Relaxed);
+
+        let rounded_micros = (took + MICROSECOND / 2) / MICROSECOND;
+        self.total_micros.fetch_add(rounded_micros, Relaxed);
+
+        #[cfg(feature = "opentelemetry")]
+        self.histogram.record(took);
     }
+
+    /// How many requests ended with each outcome.
+    pub(crate) fn outcomes(&self) -> impl Iterator<Item = (Outcome, u64)> {
+        Outcome::ALL.into_iter().map(|outcome| {
+            let buckets = &self.counts[outcome as usize];
+            (outcome, buckets.iter().map(|count| count.load(Relaxed)).sum())
+        })
+    }
+
+    /// How many requests were refused for each reason.
+    pub(crate) fn refusals(&self) -> impl Iterator<Item = (Reason, u64)> {
+        Reason::ALL.iter().zip(&self.refusals).map(|(&reason, count)| (reason, count.load(Relaxed)))
+    }
+
+    /// How many requests fell into each latency bucket, whatever their outcome.
+    pub(crate) fn latency_counts(&self) -> impl Iterator<Item = u64> {
+        (0..BUCKETS).map(|bucket| self.counts.iter().map(|buckets| buckets[bucket].load(Relaxed)).sum())
+    }
+
+    /// The sum of all latencies, in seconds.
+    pub(crate) fn total_seconds(&self) -> f64 {
+        self.total_micros.load(Relaxed) as f64 / MICROS_PER_SECOND
+    }
+}
+
+/// Times one request and counts it once. A timer that is dropped counts its request as cancelled.
+pub(crate) struct Timer {
+    /// `None` once the request has been counted.
+    traffic: Option<Arc<Traffic>>,
+    started_at: Nanos,
 }
 
 impl Timer {
@@ -104,6 +183,7 @@ impl Timer {
         self.count(outcome, None);
     }
 
+    /// Like [`Self::stop`], for a caller that has just read the clock.
     #[inline]
     pub(crate) fn stop_at(mut self, outcome: Outcome, now: Nanos) {
         self.count(outcome, Some(now));
@@ -112,12 +192,8 @@ impl Timer {
     #[inline]
     fn count(&mut self, outcome: Outcome, now: Option<Nanos>) {
         let Some(traffic) = self.traffic.take() else { return };
-        let took = now.unwrap_or_else(|| traffic.clock.now()).saturating_sub(self.started);
-        let bucket = BOUNDS.iter().position(|&bound| took <= bound * 1_000).unwrap_or(BOUNDS.len());
-        traffic.counts[outcome as usize][bucket].fetch_add(1, Relaxed);
-        traffic.micros.fetch_add((took + 500) / 1_000, Relaxed);
-        #[cfg(feature = "opentelemetry")]
-        traffic.latency.record(took);
+        let now = now.unwrap_or_else(|| traffic.clock.now());
+        traffic.record(outcome, now.saturating_sub(self.started_at));
     }
 }
 

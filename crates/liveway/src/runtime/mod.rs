@@ -2,14 +2,22 @@
 
 pub(crate) mod callee;
 pub(crate) mod counters;
+mod handover;
+mod inputs;
 #[cfg(feature = "opentelemetry")]
 mod latency;
+pub(crate) mod outage;
+pub(crate) mod provided;
 pub(crate) mod rate_limits;
 #[cfg(feature = "redis")]
 pub(crate) mod redis;
+#[cfg(feature = "redis")]
+mod redis_servers;
+mod retry_budget;
 pub(crate) mod settings;
 pub(crate) mod store;
 pub(crate) mod view;
+pub(crate) mod write_epoch;
 
 use std::fmt;
 use std::sync::Arc;

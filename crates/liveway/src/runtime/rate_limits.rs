@@ -12,44 +12,57 @@ use smallvec::SmallVec;
 use crate::clock::{Clock, Nanos, nanos};
 use crate::state::rate_limit::{Limiter, reserve_all};
 
-/// The limits that match a request, each with the longest wait that it allows.
+/// The limiters that apply to a request, each with the longest wait that it allows.
 pub(crate) type Matching<'a> = SmallVec<[(&'a Arc<Limiter>, Nanos); 4]>;
 
-/// No wait is longer than the time that the request has `left`.
+/// Picks the limiters whose limit's conditions the request meets. `limiters` has one for each of `limits`.
+///
+/// No limiter is allowed a longer wait than `time_left`, the time until the request's deadline.
 #[inline(always)]
 pub(crate) fn matching<'a>(
     limits: &[RateLimit],
     limiters: &'a [Arc<Limiter>],
     request: &Request<'_>,
     keys: &Keys,
-    left: Nanos,
+    time_left: Nanos,
 ) -> Matching<'a> {
     let mut matching = Matching::new();
-    for (limit, limiter) in limits.iter().zip(limiters).filter(|(limit, _)| limit.when.matches(request, keys))
-    {
-        let queue = match (&limit.algorithm, limit.windows.first()) {
-            (Algorithm::LeakyBucket { waiters: Some(waiters) }, Some(window)) => {
-                nanos(window.length).div_ceil(window.threshold.into()).saturating_mul((*waiters).into())
-            }
-            _ => Nanos::MAX,
-        };
-        matching.push((limiter, nanos(limit.max_wait).min(queue).min(left)));
+    for (limit, limiter) in limits.iter().zip(limiters) {
+        if limit.when.matches(request, keys) {
+            matching.push((limiter, max_wait(limit).min(time_left)));
+        }
     }
     matching
 }
 
-/// How long an admitted request must wait for its turn.
+/// The longest wait that a limit allows.
+#[inline]
+fn max_wait(limit: &RateLimit) -> Nanos {
+    let max_wait = nanos(limit.max_wait);
+    // A leaky bucket spaces its permits evenly, so a cap on its waiters is a cap on the wait.
+    if let Algorithm::LeakyBucket { waiters: Some(waiters) } = limit.algorithm
+        && let Some(window) = limit.windows.first()
+    {
+        let interval = nanos(window.length).div_ceil(window.threshold.into());
+        return max_wait.min(interval.saturating_mul(waiters.into()));
+    }
+    max_wait
+}
+
+/// Takes a permit from every limiter or from none, and returns how long the request must wait for its turn.
 #[inline]
 pub(crate) fn admit(
     limits: &[(&Arc<Limiter>, Nanos)],
     now: Nanos,
     clock: Clock,
 ) -> Result<Duration, Refusal> {
-    // Another thread may have moved a limiter on to a time just after `now`, so a refusal is checked.
-    let decided = reserve_all(limits, now).or_else(|_| reserve_all(limits, clock.now()));
-    decided.map(Duration::from_nanos).map_err(refusal)
+    // Another thread may have moved a limiter on to a time just after `now`. So a request is refused only
+    // after a second try, with a fresh reading of the clock.
+    let wait = reserve_all(limits, now).or_else(|_| reserve_all(limits, clock.now()));
+    wait.map(Duration::from_nanos).map_err(refusal)
 }
 
-pub(super) fn refusal(wait: Nanos) -> Refusal {
-    Refusal::from(Reason::RateLimited).after(Duration::from_nanos(wait))
+/// The refusal of a request that could be admitted after `retry_after`.
+pub(super) fn refusal(retry_after: Nanos) -> Refusal {
+    Refusal::from(Reason::RateLimited).after(Duration::from_nanos(retry_after))
 }

@@ -5,80 +5,113 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
-use tokio::sync::{Semaphore, SemaphorePermit};
-
 use liveway_policy::{Reason, Refusal};
+use tokio::sync::Semaphore;
 
 /// The most requests that wait for one limit.
-const WAITERS: usize = 1_024;
+const MAX_WAITERS: usize = 1_024;
 
-/// The permits of one concurrency limit.
+/// The permits of one concurrency limit. The limit can change while permits are out.
 pub(crate) struct ConcurrencyLimiter {
     pub(crate) key: Arc<str>,
     limit: AtomicU32,
-    /// First come, first served: a permit that returns goes to the longest waiter.
+    /// First come, first served: a permit that returns goes to the request that has waited longest.
     permits: Semaphore,
-    /// Permits that a lowered limit could not take away at once. They are kept as they return.
+    /// How many permits a lowered limit could not take away, because they were in use.
+    ///
+    /// A permit that returns pays off the debt instead of going back to `permits`. One that reached
+    /// `permits` all the same, from a cancelled waiter or during a resize, pays when it is next acquired.
     debt: AtomicU32,
+    /// A request holds one of these places for as long as it waits.
     queue: Semaphore,
 }
 
-/// Given back when dropped.
+/// The right to run one request. Dropping it gives it back.
 pub(crate) struct Permit(Arc<ConcurrencyLimiter>);
+
+/// How full a concurrency limit is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Usage {
+    pub(crate) limit: u32,
+    /// May be above `limit` after the limit was lowered.
+    pub(crate) in_use: u32,
+}
 
 impl ConcurrencyLimiter {
     pub(crate) fn new(key: Arc<str>, limit: u32) -> Arc<Self> {
-        let permits = Semaphore::new((limit as usize).min(Semaphore::MAX_PERMITS));
-        Arc::new(Self { key, limit: limit.into(), permits, debt: 0.into(), queue: Semaphore::new(WAITERS) })
+        Arc::new(Self {
+            key,
+            limit: AtomicU32::new(limit),
+            permits: Semaphore::new((limit as usize).min(Semaphore::MAX_PERMITS)),
+            debt: AtomicU32::new(0),
+            queue: Semaphore::new(MAX_WAITERS),
+        })
     }
 
-    /// Running requests keep their permits, and none is admitted until fewer than `limit` run.
+    /// Changes the limit. Running requests keep their permits, and no request is admitted until fewer than
+    /// `limit` are running.
     pub(crate) fn resize(&self, limit: u32) {
-        let before = self.limit.swap(limit, Relaxed);
-        self.debt.fetch_add(before.saturating_sub(limit), SeqCst);
-        self.release(limit.saturating_sub(before));
+        let old_limit = self.limit.swap(limit, Relaxed);
+        let removed = old_limit.saturating_sub(limit);
+        let added = limit.saturating_sub(old_limit);
+        self.debt.fetch_add(removed, SeqCst);
+        self.release(added);
+
+        // Permits that nobody holds pay off the debt at once.
         let owed = self.debt.swap(0, SeqCst);
-        self.debt.fetch_add(owed - self.permits.forget_permits(owed as usize) as u32, SeqCst);
+        let paid = self.permits.forget_permits(owed as usize) as u32;
+        self.debt.fetch_add(owed - paid, SeqCst);
     }
 
-    #[inline]
-    fn release(&self, count: u32) {
-        self.permits.add_permits((count - self.pay(count)) as usize);
-    }
-
-    /// How many of so many permits go to the debt. One that a cancelled waiter has given back, or that
-    /// came back during a resize, pays when it is next taken.
-    #[inline]
-    fn pay(&self, count: u32) -> u32 {
-        self.debt
-            .fetch_update(SeqCst, SeqCst, |owed| (owed > 0).then(|| owed.saturating_sub(count)))
-            .map_or(0, |owed| owed.min(count))
-    }
-
-    /// The limit, and how many permits are out.
-    pub(crate) fn usage(&self) -> (u32, u32) {
+    pub(crate) fn usage(&self) -> Usage {
         let limit = self.limit.load(Relaxed);
-        (limit, (limit + self.debt.load(Relaxed)).saturating_sub(self.permits.available_permits() as u32))
+        let existing = limit + self.debt.load(Relaxed);
+        let free = self.permits.available_permits() as u32;
+        Usage { limit, in_use: existing.saturating_sub(free) }
     }
 
+    /// Takes a permit, if one is free now.
     #[inline]
     pub(crate) fn try_enter(self: &Arc<Self>) -> Option<Permit> {
         loop {
             self.permits.try_acquire().ok()?.forget();
-            if self.pay(1) == 0 {
+            if self.pay_debt(1) == 0 {
                 return Some(Permit(self.clone()));
             }
         }
     }
 
+    /// Waits up to `max_wait` for a permit. A request that finds the queue full is refused at once.
     pub(crate) async fn enter(self: Arc<Self>, max_wait: Duration) -> Result<Permit, Refusal> {
-        let place = self.queue.try_acquire().map_err(|_| Reason::ConcurrencyLimited)?;
-        let acquired = tokio::time::timeout(max_wait, async {
-            while self.permits.acquire().await.map(SemaphorePermit::forget).is_ok() && self.pay(1) > 0 {}
-        });
-        acquired.await.map_err(|_| Reason::ConcurrencyLimited)?;
-        drop(place);
+        let place_in_queue = self.queue.try_acquire().map_err(|_| Reason::ConcurrencyLimited)?;
+        tokio::time::timeout(max_wait, self.acquire()).await.map_err(|_| Reason::ConcurrencyLimited)?;
+        drop(place_in_queue);
         Ok(Permit(self))
+    }
+
+    /// Takes permits from the semaphore until one is not owed.
+    async fn acquire(&self) {
+        // Acquiring fails only if the semaphore is closed, and this one never is.
+        while let Ok(permit) = self.permits.acquire().await {
+            permit.forget();
+            if self.pay_debt(1) == 0 {
+                return;
+            }
+        }
+    }
+
+    /// Makes `count` permits available, less those that are owed.
+    #[inline]
+    fn release(&self, count: u32) {
+        let paid = self.pay_debt(count);
+        self.permits.add_permits((count - paid) as usize);
+    }
+
+    /// Pays off the debt with up to `count` permits, and returns how many that took.
+    #[inline]
+    fn pay_debt(&self, count: u32) -> u32 {
+        let pay = |owed: u32| (owed > 0).then(|| owed.saturating_sub(count));
+        self.debt.fetch_update(SeqCst, SeqCst, pay).map_or(0, |owed| owed.min(count))
     }
 }
 
@@ -96,36 +129,47 @@ mod tests {
     #[test]
     fn permits_follow_a_simple_model_through_resizes() {
         let mut random = fastrand::Rng::with_seed(3);
-        let (gate, mut limit, mut held) = (ConcurrencyLimiter::new("g".into(), 5), 5, Vec::new());
+        let mut limit = 5;
+        let limiter = ConcurrencyLimiter::new("limit".into(), limit);
+        let mut held = Vec::new();
+
         for _ in 0..20_000 {
             match random.u8(..10) {
                 0 => {
                     limit = random.u32(1..12);
-                    gate.resize(limit);
+                    limiter.resize(limit);
                 }
                 1..5 => drop(held.pop()),
                 _ => {
-                    let permit = gate.try_enter();
+                    let permit = limiter.try_enter();
                     assert_eq!(permit.is_some(), held.len() < limit as usize);
                     held.extend(permit);
                 }
             }
-            assert_eq!(gate.usage(), (limit, held.len() as u32));
+            assert_eq!(limiter.usage(), Usage { limit, in_use: held.len() as u32 });
         }
     }
 
     #[test]
     fn racing_threads_never_pass_the_limit() {
-        let (gate, running) = (ConcurrencyLimiter::new("g".into(), 3), AtomicU32::new(0));
+        let limiter = ConcurrencyLimiter::new("limit".into(), 3);
+        let running = AtomicU32::new(0);
+
         let race = || {
-            for permit in (0..20_000).filter_map(|_| gate.try_enter()) {
+            for _ in 0..20_000 {
+                let Some(permit) = limiter.try_enter() else { continue };
                 assert!(running.fetch_add(1, SeqCst) < 3);
                 std::thread::yield_now();
                 running.fetch_sub(1, SeqCst);
                 drop(permit);
             }
         };
-        std::thread::scope(|scope| (0..6).for_each(|_| drop(scope.spawn(race))));
-        assert_eq!(gate.usage(), (3, 0));
+        std::thread::scope(|scope| {
+            for _ in 0..6 {
+                scope.spawn(race);
+            }
+        });
+
+        assert_eq!(limiter.usage(), Usage { limit: 3, in_use: 0 });
     }
 }

@@ -1,135 +1,234 @@
-//! What the status page shows, as JSON.
+//! What the status page shows, as JSON. The top of `page.js` declares the same shape.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use liveway_policy::space::{Rule, Space, Spaces};
+use liveway_policy::lane::Lanes;
+use liveway_policy::pool::Member;
+use liveway_policy::space::{Access, Rule, Space, Spaces, Unit};
 use serde_json::{Value as Json, json};
 
+use crate::clock::Nanos;
 use crate::governance::Governance;
+use crate::runtime::callee::Target;
 use crate::runtime::counters::Traffic;
-use crate::runtime::view::Target;
-use crate::telemetry::{breaker_phases, distinct_limits};
+use crate::state::balance::InstanceState;
+use crate::state::breaker::Phase;
+use crate::state::concurrency::{ConcurrencyLimiter, Usage};
+use crate::state::rate_limit::Limiter;
+use crate::telemetry::{BreakerCensus, breaker_censuses};
 
-/// Instances that are listed for one service. The totals count all.
-const LISTED: usize = 200;
+/// The most instances that are listed for one service. The totals count all of them.
+const MAX_LISTED_INSTANCES: usize = 200;
 
-/// Instances and attempts, by `unit`, `cell` or `lane` and then by code.
-type Totals<'a> = BTreeMap<(&'static str, &'a str), (u64, u64)>;
+// A location's own parts. A label named `unit`, `cell` or `lane` would hide the part under its short name.
+const UNIT: &str = "x-live-unit";
+const CELL: &str = "x-live-cell";
+const LANE_SPACE: &str = "x-lane-space-id";
+const LANE: &str = "x-lane-code";
 
+/// The whole report.
 pub(super) fn report(governance: &Governance) -> Json {
-    let (store, error) = (&governance.0.runtime.store, governance.reload_error());
-    let view = store.view.load_full();
-    let (policy, settings, now) = (&view.snapshot.policy, &view.settings, view.settings.clock.now());
-    let mut targets: Vec<_> = view.snapshot.targets().collect();
+    let reload = reload(governance);
+    let view = governance.0.runtime.store.view.load_full();
+    let policy = &view.snapshot.policy;
+    let settings = &view.settings;
+    let now = settings.clock.now();
+
+    let mut targets: Vec<&Target> = view.snapshot.targets().map(Arc::as_ref).collect();
     targets.sort_by_key(|target| &target.service.name);
-    let mut totals = Totals::new();
-    for (member, peer) in
-        targets.iter().flat_map(|target| target.pool.members.iter().zip(&target.state.instances))
-    {
-        let location = member.instance.location();
-        let [unit, cell, space, lane] = ["x-live-unit", "x-live-cell", "x-lane-space-id", "x-lane-code"]
-            .map(|key| location.get(key).unwrap_or_default());
-        for key in [("unit", unit), ("cell", cell), ("lane", policy.lanes.resolve(space, lane).1)] {
-            let total = totals.entry(key).or_default();
-            *total = (total.0 + 1, total.1 + peer.attempts.load(Relaxed));
-        }
-    }
-    policy
-        .lanes
-        .spaces
-        .iter()
-        .flat_map(|space| &space.lanes)
-        .for_each(|lane| _ = totals.entry(("lane", &lane.code)).or_default());
-    let lanes = totals
-        .keys()
-        .filter(|(kind, code)| *kind == "lane" && !code.is_empty())
-        .map(|(_, code)| place(&totals, "lane", code, ""));
-    let (rates, gates) = distinct_limits(&view);
-    let breakers = targets.iter().flat_map(|target| breaker_phases(target));
-    let reloads = store.reloads.lock();
+    let totals = Totals::new(&targets, &policy.lanes);
+
+    let location = ["unit", "cell", "lane"].map(|part| (part, settings.location.get(part)));
+    let spaces = policy.spaces.list.iter().map(|one| space(one, &policy.spaces, &totals));
+    let services = targets.iter().copied().map(service);
+    let breakers = targets.iter().copied().flat_map(breaker_censuses).map(breaker);
+    let rate_limits = view.provided_services.rate_limiters().map(|limiter| rate_limit(limiter, now));
+    let concurrency_limits =
+        view.provided_services.concurrency_limiters().map(|limiter| concurrency_limit(limiter));
+
     json!({
         "name": settings.name.as_str(),
-        "location": Json::from_iter(["unit", "cell", "lane"].map(|part| (part, settings.location.get(part)))),
+        "location": Json::from_iter(location),
         "version": view.version,
-        "reload": { "at": reloads.loaded_at.as_secs(), "error": error, "warnings": Json::from_iter(reloads.warnings.iter().map(ToString::to_string)) },
+        "reload": reload,
         "requests": outcomes(&settings.counters.served),
-        "spaces": Json::from_iter(policy.spaces.list.iter().map(|own| space(&policy.spaces, own, &totals))),
-        "lanes": Json::from_iter(lanes),
-        "services": Json::from_iter(targets.iter().map(|target| service(target))),
-        "breakers": Json::from_iter(breakers.map(|(name, phases)| json!({ "name": name, "states": Json::from_iter(phases) }))),
-        "rateLimits": Json::from_iter(rates.map(|limiter| json!({ "name": &*limiter.key, "spent": limiter.spent(now) }))),
-        "concurrencyLimits": Json::from_iter(gates.map(|gate| json!({ "name": &*gate.key, "limit": gate.usage().0, "inUse": gate.usage().1 }))),
+        "spaces": Json::from_iter(spaces),
+        "lanes": lanes(&totals),
+        "services": Json::from_iter(services),
+        "breakers": Json::from_iter(breakers),
+        "rateLimits": Json::from_iter(rate_limits),
+        "concurrencyLimits": Json::from_iter(concurrency_limits),
+    })
+}
+
+/// The instances of all services in one unit, cell or lane, and the attempts that went to them.
+#[derive(Clone, Copy, Default)]
+struct Total {
+    instances: u64,
+    attempts: u64,
+}
+
+type TotalsByCode<'a> = BTreeMap<&'a str, Total>;
+
+/// The total of each unit, cell and lane.
+#[derive(Default)]
+struct Totals<'a> {
+    units: TotalsByCode<'a>,
+    cells: TotalsByCode<'a>,
+    /// Has every lane that the policy declares, and every other lane that an instance is in.
+    lanes: TotalsByCode<'a>,
+}
+
+impl<'a> Totals<'a> {
+    fn new(targets: &[&'a Target], lanes: &'a Lanes) -> Self {
+        let mut totals = Self::default();
+        for lane in lanes.spaces.iter().flat_map(|space| &space.lanes) {
+            totals.lanes.insert(&lane.code, Total::default());
+        }
+        for target in targets {
+            for (member, state) in target.pool.members.iter().zip(&target.state.instances) {
+                totals.add(member, state, lanes);
+            }
+        }
+        totals
+    }
+
+    fn add(&mut self, member: &'a Member, state: &InstanceState, lanes: &'a Lanes) {
+        let part = |key| member.instance.location().get(key).unwrap_or_default();
+        let (_, lane) = lanes.resolve(part(LANE_SPACE), part(LANE));
+        let attempts = state.attempts.load(Relaxed);
+
+        for entry in [self.units.entry(part(UNIT)), self.cells.entry(part(CELL)), self.lanes.entry(lane)] {
+            let total = entry.or_default();
+            total.instances += 1;
+            total.attempts += attempts;
+        }
+    }
+}
+
+fn reload(governance: &Governance) -> Json {
+    // `reload_error` takes the same lock, so it must come first.
+    let error = governance.reload_error();
+    let reloads = governance.0.runtime.store.reloads.lock();
+    json!({
+        "at": reloads.loaded_at.as_secs(),
+        "error": error,
+        "warnings": Json::from_iter(reloads.warnings.iter().map(ToString::to_string)),
     })
 }
 
 fn outcomes(traffic: &Traffic) -> Json {
-    traffic.outcomes().collect()
+    traffic.outcomes().map(|(outcome, count)| (outcome.as_str(), count)).collect()
 }
 
-fn place(totals: &Totals<'_>, kind: &'static str, code: &str, access: impl ToString) -> Json {
-    let (instances, attempts) = totals.get(&(kind, code)).copied().unwrap_or_default();
-    json!({ "code": code, "access": Some(access.to_string()).filter(|access| !access.is_empty()), "instances": instances, "attempts": attempts })
+/// What units, cells and lanes have in common. A lane has no access mode.
+fn place(code: &str, access: Option<Access>, totals: &TotalsByCode<'_>) -> Json {
+    let total = totals.get(code).copied().unwrap_or_default();
+    json!({
+        "code": code,
+        "access": access.map(|access| access.to_string()),
+        "instances": total.instances,
+        "attempts": total.attempts,
+    })
 }
 
-fn space(spaces: &Spaces, space: &Space, totals: &Totals<'_>) -> Json {
-    let unit = |&unit: &usize| {
-        let unit = &spaces.units[unit];
-        let mut shown = place(totals, "unit", &unit.code, unit.access);
-        shown["centre"] = unit.is_centre.into();
-        shown["cells"] = unit
-            .cells
-            .iter()
-            .map(|&cell| place(totals, "cell", &spaces.cells[cell].code, spaces.cells[cell].access))
-            .collect();
-        shown
-    };
-    let rule = |rule: &Rule| {
-        let code = |route: usize| spaces.units[rule.routes[route].unit].code.as_str();
-        let (modulo, only) = (rule.modulo.max(1), rule.routes.len() == 1);
-        let slots = if only { vec![(0..modulo, 0)] } else { rule.slots.clone() };
-        let slots = slots
-            .iter()
-            .map(|(slots, route)| json!({ "from": slots.start, "to": slots.end, "unit": code(*route) }));
-        let pins = (0..rule.routes.len()).map(|route| (code(route), rule.pin_count(route)));
-        json!({ "id": rule.id.as_str(), "modulo": modulo, "slots": Json::from_iter(slots), "pins": Json::from_iter(pins) })
-    };
-    json!({ "id": space.id.as_str(), "units": Json::from_iter(space.units.iter().map(unit)), "rules": Json::from_iter(space.rules.iter().map(rule)) })
+fn lanes(totals: &Totals<'_>) -> Json {
+    let codes = totals.lanes.keys().filter(|code| !code.is_empty());
+    codes.map(|code| place(code, None, &totals.lanes)).collect()
+}
+
+fn space(space: &Space, spaces: &Spaces, totals: &Totals<'_>) -> Json {
+    let units = space.units.iter().map(|&index| unit(&spaces.units[index], spaces, totals));
+    let rules = space.rules.iter().map(|one| rule(one, spaces));
+    json!({
+        "id": space.id.as_str(),
+        "units": Json::from_iter(units),
+        "rules": Json::from_iter(rules),
+    })
+}
+
+fn unit(unit: &Unit, spaces: &Spaces, totals: &Totals<'_>) -> Json {
+    let cells = unit.cells.iter().map(|&index| &spaces.cells[index]);
+
+    let mut json = place(&unit.code, Some(unit.access), &totals.units);
+    json["centre"] = unit.is_centre.into();
+    json["cells"] = cells.map(|cell| place(&cell.code, Some(cell.access), &totals.cells)).collect();
+    json
+}
+
+fn rule(rule: &Rule, spaces: &Spaces) -> Json {
+    let unit_code = |route: usize| spaces.units[rule.routes[route].unit].code.as_str();
+    let modulo = rule.modulo.max(1);
+
+    // A rule's only route owns every slot, whichever slots it names.
+    let owners = if rule.routes.len() == 1 { &[(0..modulo, 0)][..] } else { &rule.slots };
+    let slots = owners
+        .iter()
+        .map(|(slots, route)| json!({ "from": slots.start, "to": slots.end, "unit": unit_code(*route) }));
+    let pins = (0..rule.routes.len()).map(|route| (unit_code(route), rule.pin_count(route)));
+
+    json!({
+        "id": rule.id.as_str(),
+        "modulo": modulo,
+        "slots": Json::from_iter(slots),
+        "pins": Json::from_iter(pins),
+    })
 }
 
 fn service(target: &Target) -> Json {
-    let instances =
-        target.pool.members.iter().zip(&target.state.instances).take(LISTED).map(|(member, peer)| {
-            let mut breakers = target
-                .state
-                .effective_policies
-                .iter()
-                .flat_map(|effective| &effective.breakers)
-                .filter_map(|family| peer.known_breaker(family));
-            let health = match target.pool.buckets[member.bucket].healthy {
-                false => "unhealthy",
-                true if breakers.any(|breaker| breaker.phase() != "closed") => "breaker open",
-                true if peer.is_unreachable() => "unreachable",
-                true => "healthy",
-            };
-            let location = member.instance.location();
-            json!({
-                "address": member.instance.address(),
-                "unit": location.get("x-live-unit"),
-                "cell": location.get("x-live-cell"),
-                "lane": location.get("x-lane-code"),
-                "weight": member.weight,
-                "health": health,
-                "inFlight": peer.in_flight.load(Relaxed),
-                "attempts": peer.attempts.load(Relaxed),
-                "failures": peer.failures.load(Relaxed),
-            })
-        });
+    let listed = target.pool.members.iter().zip(&target.state.instances).take(MAX_LISTED_INSTANCES);
     json!({
         "name": target.service.name.as_str(),
         "calls": outcomes(&target.state.traffic),
         "retries": target.state.traffic.retries.load(Relaxed),
         "instanceCount": target.pool.members.len(),
-        "instances": Json::from_iter(instances),
+        "instances": Json::from_iter(listed.map(|(member, state)| instance(member, state, target))),
     })
+}
+
+fn instance(member: &Member, state: &InstanceState, target: &Target) -> Json {
+    let location = member.instance.location();
+    json!({
+        "address": member.instance.address(),
+        "unit": location.get(UNIT),
+        "cell": location.get(CELL),
+        "lane": location.get(LANE),
+        "weight": member.weight,
+        "health": health(member, state, target),
+        "inFlight": state.in_flight.load(Relaxed),
+        "attempts": state.attempts.load(Relaxed),
+        "failures": state.failures.load(Relaxed),
+    })
+}
+
+/// The strongest reason why calls keep away from an instance, or `healthy` if there is none.
+fn health(member: &Member, state: &InstanceState, target: &Target) -> &'static str {
+    let sets = target.state.effective_policies.iter().flat_map(|policy| &policy.breakers);
+    let mut breakers = sets.filter_map(|set| state.known_breaker(set));
+
+    if !target.pool.buckets[member.bucket].healthy {
+        "unhealthy"
+    } else if breakers.any(|breaker| breaker.phase() != Phase::Closed) {
+        "breaker open"
+    } else if state.is_unreachable() {
+        "unreachable"
+    } else {
+        "healthy"
+    }
+}
+
+fn breaker(census: BreakerCensus<'_>) -> Json {
+    let states = census.counts().map(|(phase, count)| (phase.as_str(), count));
+    json!({ "name": census.key, "states": Json::from_iter(states) })
+}
+
+fn rate_limit(limiter: &Limiter, now: Nanos) -> Json {
+    json!({ "name": &*limiter.key, "spent": limiter.spent(now) })
+}
+
+fn concurrency_limit(limiter: &ConcurrencyLimiter) -> Json {
+    let Usage { limit, in_use } = limiter.usage();
+    json!({ "name": &*limiter.key, "limit": limit, "inUse": in_use })
 }

@@ -1,6 +1,9 @@
 //! Choosing one of the instances that routing has left.
+//!
+//! An instance is named by its position in the service's pool, as a `member`.
 
 mod instance;
+mod load;
 mod sticky;
 
 use std::sync::Arc;
@@ -9,46 +12,37 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
 use liveway_policy::draw::Draw;
+use liveway_policy::pool::Set;
 use liveway_policy::route::Routed;
 use liveway_policy::service::{Balance, Balancer};
-use smallvec::SmallVec;
 
 pub(crate) use self::instance::InstanceState;
+use self::load::{Contender, DEFAULT_SAMPLE_SIZE, MAX_SAMPLE_SIZE, Sample};
 pub(crate) use self::sticky::Bindings;
 pub use self::sticky::StickyKey;
 use crate::clock::{Nanos, wall};
 
-/// How many instances a balancer that compares load looks at, unless `maxCandidates` says.
-const SAMPLE: usize = 8;
-const LARGEST_SAMPLE: usize = 1_024;
-/// Draws that may hit an excluded or warming instance before all are looked at instead.
-const DRAWS: usize = 16;
-/// Round robin has so many cursors for the sets of buckets that start with the same one.
-pub(crate) const CURSORS: usize = 8;
+/// How many tries may hit an excluded or warming instance before all the candidates are listed instead.
+const MAX_TRIES: usize = 16;
+/// How many round-robin cursors there are for the sets of buckets that start with the same bucket.
+pub(crate) const CURSORS_PER_BUCKET: usize = 8;
 
+/// The instances that an attempt may go to.
 pub(crate) struct Candidates<'a> {
     pub(crate) routed: &'a Routed<'a>,
-    /// One for each member of the pool.
+    /// One for each member of the pool, whether it is a candidate or not.
     pub(crate) instances: &'a [Arc<InstanceState>],
     pub(crate) now: Nanos,
 }
 
 impl Candidates<'_> {
-    fn weight(&self, member: usize) -> u32 {
-        self.routed.usable.pool.members[member].weight_at(|| wall().as_millis() as u64)
-    }
-
-    fn admitted(&self) -> impl Iterator<Item = usize> + Clone {
-        let Routed { set, usable, .. } = self.routed;
-        usable.pool.members_of(set).filter(|&member| usable.admits(member))
-    }
-
+    /// Whether `member` is one of the candidates.
     pub(crate) fn holds(&self, member: usize) -> bool {
         let Routed { set, usable, .. } = self.routed;
         set.contains(usable.pool.members[member].bucket) && usable.admits(member)
     }
 
-    /// `cursors` has [`CURSORS`] for each bucket, so that calls for other cells and lanes skip no turns.
+    /// Chooses a member with the policy's balancer. `cursors` has [`CURSORS_PER_BUCKET`] for each bucket.
     #[inline]
     pub(crate) fn choose(
         &self,
@@ -59,93 +53,124 @@ impl Candidates<'_> {
         match balance.balancer {
             Balancer::Random => self.by_weight(random),
             Balancer::RoundRobin => self.in_turn(cursors, random),
-            balancer => {
-                self.by_load(balancer, balance.candidates.unwrap_or(SAMPLE).min(LARGEST_SAMPLE), random)
+            Balancer::LeastActive | Balancer::ShortestResponse | Balancer::WeightedResponse => {
+                self.by_load(balance, random)
             }
         }
     }
 
-    /// Draws by full weight and keeps a draw with the share of it that is warm, which is exact.
+    /// Draws a member in proportion to its weight, which is lower while the member warms up.
+    ///
+    /// A member is drawn by its full weight, and kept with a chance equal to the share of that weight which
+    /// it has reached. That gives the exact proportions without listing the members.
     #[inline]
     pub(crate) fn by_weight(&self, random: &mut Rng) -> Option<usize> {
         let Routed { set, usable, .. } = self.routed;
-        let (pool, total) = (usable.pool, usable.pool.weight(set));
-        for _ in 0..DRAWS {
-            let member = if total > 0 {
-                pool.at_weight(set, random.u64(..total))
+        let pool = usable.pool;
+        let total_weight = pool.weight(set);
+
+        for _ in 0..MAX_TRIES {
+            let member = if total_weight > 0 {
+                pool.at_weight(set, random.u64(..total_weight))?
             } else {
-                pool.nth(set, random.usize(..pool.size(set).max(1)))
-            }?;
-            let (warm, full) = (self.weight(member), pool.members[member].weight);
-            if usable.admits(member) && (warm == full || random.u32(..full) < warm) {
+                pool.nth(set, random.usize(..pool.size(set).max(1)))?
+            };
+            if !usable.admits(member) {
+                continue;
+            }
+
+            let full_weight = pool.members[member].weight;
+            let weight = self.current_weight(member);
+            if weight == full_weight || random.u32(..full_weight) < weight {
                 return Some(member);
             }
         }
-        let weights: Vec<_> = self.admitted().map(|member| self.weight(member).into()).collect();
-        self.admitted().nth(random.pick(&weights))
-    }
 
-    fn in_turn(&self, cursors: &[AtomicUsize], random: &mut Rng) -> Option<usize> {
-        let Routed { set, usable, .. } = self.routed;
-        let others =
-            set.iter().skip(1).reduce(|sum, bucket| sum + bucket).map_or(0, |sum| 1 + sum % (CURSORS - 1));
-        let (cursor, size) = (cursors.get(set.iter().next()? * CURSORS + others)?, usable.pool.size(set));
-        // A retry takes no turn, or a failing instance would be first for every call.
-        let turns = (0..size.min(DRAWS)).filter(|_| usable.tried.is_empty());
-        let mut next = turns.filter_map(|_| usable.pool.nth(set, cursor.fetch_add(1, Relaxed) % size));
-        next.find(|&member| usable.admits(member))
-            .or_else(|| self.admitted().nth(random.usize(..usable.count(set).max(1) as usize)))
-    }
-
-    fn by_load(&self, balancer: Balancer, sample: usize, random: &mut Rng) -> Option<usize> {
-        // A sample is drawn by weight already, so its members then count alike.
-        let mut members: SmallVec<[(usize, f64); SAMPLE]> =
-            match self.routed.usable.pool.size(&self.routed.set) <= sample {
-                true => self.admitted().map(|member| (member, self.weight(member).into())).collect(),
-                false => (0..sample).filter_map(|_| Some((self.by_weight(random)?, 1.0))).collect(),
-            };
-        if members.iter().all(|(_, weight)| *weight == 0.0) {
-            members.iter_mut().for_each(|(_, weight)| *weight = 1.0);
-        }
-        members.retain(|(_, weight)| *weight > 0.0);
-        // An instance that has not been measured lately is taken to be as fast as the fastest.
-        let fastest = members
-            .iter()
-            .filter_map(|&(member, _)| self.instances[member].latency(self.now))
-            .min()
-            .unwrap_or(1);
-        let cost = |member: usize| {
-            let peer = &self.instances[member];
-            let (active, latency) = (
-                f64::from(peer.in_flight.load(Relaxed)) + 1.0,
-                peer.latency(self.now).unwrap_or(fastest) as f64,
-            );
-            let load = match balancer {
-                Balancer::ShortestResponse => active * latency,
-                Balancer::WeightedResponse => latency,
-                _ => active,
-            };
-            load * f64::from(peer.strikes(self.now) + 1)
-        };
-        let costs: SmallVec<[f64; SAMPLE]> = members.iter().map(|&(member, _)| cost(member)).collect();
-        let least = costs.iter().copied().fold(f64::INFINITY, f64::min);
-        let share = |(&(_, weight), &cost): (&(usize, f64), &f64)| {
-            let share = if balancer == Balancer::WeightedResponse || cost == least {
-                weight * least / cost
-            } else {
-                0.0
-            };
-            (share * 65_536.0).ceil() as u64
-        };
-        let shares: SmallVec<[u64; SAMPLE]> = members.iter().zip(&costs).map(share).collect();
-        members.get(random.pick(&shares)).map(|&(member, _)| member)
+        let weights: Vec<_> = self.members().map(|member| self.current_weight(member).into()).collect();
+        self.members().nth(random.pick(&weights))
     }
 
     /// The member that a sticky key belongs to.
     pub(crate) fn by_hash(&self, key: u64) -> Option<usize> {
-        let members = &self.routed.usable.pool.members;
-        let scored =
-            self.admitted().map(|member| (member, sticky::score(key, &members[member], self.weight(member))));
-        scored.max_by(|a, b| a.1.total_cmp(&b.1)).map(|(member, _)| member)
+        let pool = self.routed.usable.pool;
+        let score = |member: usize| sticky::score(key, &pool.members[member], self.current_weight(member));
+
+        let scored = self.members().map(|member| (member, score(member)));
+        let (winner, _) = scored.max_by(|(_, one), (_, other)| one.total_cmp(other))?;
+        Some(winner)
     }
+
+    /// Round robin.
+    fn in_turn(&self, cursors: &[AtomicUsize], random: &mut Rng) -> Option<usize> {
+        let Routed { set, usable, .. } = self.routed;
+        let cursor = cursors.get(cursor_index(set)?)?;
+        let size = usable.pool.size(set);
+
+        // A retry takes no turn, or a failing instance would be first for every call.
+        let is_retry = !usable.tried.is_empty();
+        if !is_retry {
+            for _ in 0..size.min(MAX_TRIES) {
+                let turn = cursor.fetch_add(1, Relaxed) % size;
+                if let Some(member) = usable.pool.nth(set, turn)
+                    && usable.admits(member)
+                {
+                    return Some(member);
+                }
+            }
+        }
+
+        let count = usable.count(set).max(1) as usize;
+        self.members().nth(random.usize(..count))
+    }
+
+    /// Compares the load of all the candidates or, if they are many, of a sample.
+    fn by_load(&self, balance: &Balance, random: &mut Rng) -> Option<usize> {
+        let Routed { set, usable, .. } = self.routed;
+        let sample_size = balance.candidates.unwrap_or(DEFAULT_SAMPLE_SIZE).min(MAX_SAMPLE_SIZE);
+        let contender = |member, weight| Contender { member, weight, state: &self.instances[member] };
+
+        let mut contenders = Sample::new();
+        if usable.pool.size(set) <= sample_size {
+            for member in self.members() {
+                contenders.push(contender(member, self.current_weight(member).into()));
+            }
+        } else {
+            for _ in 0..sample_size {
+                // The sample is drawn by weight already, so its members count alike.
+                if let Some(member) = self.by_weight(random) {
+                    contenders.push(contender(member, 1.0));
+                }
+            }
+        }
+        load::choose(balance.balancer, &mut contenders, self.now, random)
+    }
+
+    /// All the candidates.
+    fn members(&self) -> impl Iterator<Item = usize> {
+        let Routed { set, usable, .. } = self.routed;
+        usable.pool.members_of(set).filter(|&member| usable.admits(member))
+    }
+
+    /// The weight that a member has reached in its warm-up.
+    ///
+    /// Here alone time is not an argument. A warm-up goes by the wall clock, and reading that in advance
+    /// would cost every call, while only a member with a warm-up needs it.
+    fn current_weight(&self, member: usize) -> u32 {
+        self.routed.usable.pool.members[member].weight_at(|| wall().as_millis() as u64)
+    }
+}
+
+/// Which round-robin cursor a set of buckets uses. Different sets mostly get different cursors, so that
+/// calls for other cells and lanes make a set skip no turns.
+///
+/// The set's first bucket picks a row of cursors. That bucket alone uses the first cursor of the row, and
+/// larger sets are spread over the rest.
+fn cursor_index(set: &Set) -> Option<usize> {
+    let mut buckets = set.iter();
+    let first_bucket = buckets.next()?;
+    let column = match buckets.reduce(|sum, bucket| sum + bucket) {
+        None => 0,
+        Some(sum_of_others) => 1 + sum_of_others % (CURSORS_PER_BUCKET - 1),
+    };
+    Some(first_bucket * CURSORS_PER_BUCKET + column)
 }

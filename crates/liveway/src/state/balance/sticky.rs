@@ -5,10 +5,12 @@ use liveway_policy::draw::stable_hash;
 use liveway_policy::pool::Member;
 use parking_lot::Mutex;
 
-/// Bindings in each of the two generations of a table.
-const BINDINGS: usize = 32_768;
+/// The most bindings in each of a table's two generations.
+const GENERATION_SIZE: usize = 32_768;
+/// Added to every weight, so that keys are still spread if all the weights are 0.
+const TINY_WEIGHT: f64 = 1e-9;
 
-/// In a request's extensions, what a sticky policy keeps to one instance in place of the user.
+/// Put this in a request's extensions, and a sticky policy keeps the key to one instance instead of the user.
 ///
 /// ```
 /// let request = http::Request::get("http://carts/items").extension(liveway::StickyKey::new("cart-17"));
@@ -23,25 +25,35 @@ impl StickyKey {
     }
 }
 
-/// From a key's hash to an instance's. When the newer generation is full the older is forgotten, so
-/// the keys that were idle longest go first.
+/// Remembers which instance each sticky key is bound to. Keys and instances are given as their hashes.
 #[derive(Default)]
-pub(crate) struct Bindings(Mutex<[Map<u64, u64>; 2]>);
+pub(crate) struct Bindings(Mutex<Generations>);
+
+/// A key moves to the newer generation each time that it is bound. When the newer generation is full, the
+/// older one is forgotten, so the keys that have been idle longest go first.
+#[derive(Default)]
+struct Generations {
+    newer: Map<u64, u64>,
+    older: Map<u64, u64>,
+}
 
 impl Bindings {
-    /// Forgets the binding, which the caller renews if it still holds.
+    /// The instance that `key` is bound to.
+    pub(crate) fn get(&self, key: u64) -> Option<u64> {
+        let Generations { newer, older } = &*self.0.lock();
+        newer.get(&key).or_else(|| older.get(&key)).copied()
+    }
+
+    /// Forgets the binding of `key`, and returns the instance that it was bound to.
     pub(crate) fn take(&self, key: u64) -> Option<u64> {
-        let [newer, older] = &mut *self.0.lock();
+        let Generations { newer, older } = &mut *self.0.lock();
         newer.remove(&key).or_else(|| older.remove(&key))
     }
 
-    pub(crate) fn get(&self, key: u64) -> Option<u64> {
-        self.0.lock().iter().find_map(|generation| generation.get(&key).copied())
-    }
-
+    /// Binds `key` to `instance`, or renews that binding.
     pub(crate) fn bind(&self, key: u64, instance: u64) {
-        let [newer, older] = &mut *self.0.lock();
-        if newer.len() >= BINDINGS {
+        let Generations { newer, older } = &mut *self.0.lock();
+        if newer.len() >= GENERATION_SIZE {
             *older = std::mem::take(newer);
         }
         older.remove(&key);
@@ -49,10 +61,16 @@ impl Bindings {
     }
 }
 
-/// Weighted rendezvous hashing: the member with the highest score gets the key. Every process
-/// agrees on it, and a member that leaves moves only its own keys.
+/// Weighted rendezvous hashing: the member with the highest score gets the key. Every process agrees on
+/// which member that is, and a member that leaves moves only its own keys.
 pub(super) fn score(key: u64, member: &Member, weight: u32) -> f64 {
-    let hash = stable_hash((u128::from(key) << 64 | u128::from(member.hash)).to_le_bytes().as_slice());
-    let uniform = ((hash >> 11) as f64 + 0.5) / (1u64 << 53) as f64;
-    (f64::from(weight) + 1e-9) / -uniform.ln()
+    let pair = u128::from(key) << u64::BITS | u128::from(member.hash);
+    let hash = stable_hash(pair.to_le_bytes().as_slice());
+    (f64::from(weight) + TINY_WEIGHT) / -unit_interval(hash).ln()
+}
+
+/// Spreads hashes evenly between 0 and 1, by as many of their high bits as an `f64` holds.
+fn unit_interval(hash: u64) -> f64 {
+    let high_bits = hash >> (u64::BITS - f64::MANTISSA_DIGITS);
+    (high_bits as f64 + 0.5) / (1u64 << f64::MANTISSA_DIGITS) as f64
 }

@@ -1,66 +1,54 @@
-//! The breakers of one policy: one in all, one for each API, or one for each instance.
+//! The breakers of one policy: one for the whole service, one for each API, or one for each instance.
 
 use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use liveway_policy::Map;
 use liveway_policy::path::normal;
 use liveway_policy::service::Level;
 use parking_lot::RwLock;
 
-use super::Breaker;
+use super::circuit::Breaker;
+use super::ejection::{Ejection, EjectionCount};
+use super::state::Phase;
 use crate::clock::{Nanos, SECOND};
 
 /// The most APIs with a breaker of their own. The others share one.
-const APIS: usize = 1_024;
+const MAX_APIS: usize = 1_024;
+/// A full table is swept for idle breakers at most this often.
+const SWEEP_INTERVAL: Nanos = SECOND;
+/// A sweep drops a closed breaker that has had no call for this many seconds.
+const CLOSED_IDLE_SECONDS: u64 = 10;
+/// A sweep drops an open or half-open breaker that has had no call for this many seconds.
+const OPEN_IDLE_SECONDS: u64 = 600;
 
-/// Counts the changes to which instances of a service are avoided or barred.
-#[derive(Default)]
-pub(crate) struct HealthVersion(AtomicU64);
-
-impl HealthVersion {
-    pub(crate) fn bump(&self) {
-        self.0.fetch_add(1, Release);
-    }
-
-    #[inline]
-    pub(crate) fn count(&self) -> u64 {
-        self.0.load(Acquire)
-    }
-}
-
+/// The state of one breaker policy.
+///
+/// The breakers of instances are not here: each is kept with the rest of its instance's state. The set only
+/// counts how many of them are open.
 pub(crate) struct BreakerSet {
     pub(crate) key: Arc<str>,
     pub(crate) level: Level,
-    /// The service's breaker, or that of the APIs for which there is no room.
+    /// The breaker of the whole service, or that of the APIs for which `apis` has no room.
     pub(crate) shared: Arc<Breaker>,
-    apis: RwLock<Apis>,
-    /// How many of its instances are open or half open.
-    ejected: Arc<AtomicU32>,
+    apis: RwLock<ApiTable>,
+    ejected: EjectionCount,
 }
 
+/// The breakers of the APIs that have been called.
 #[derive(Default)]
-struct Apis {
-    /// By a hash of method and path, each with the second of its last call.
-    breakers: Map<u64, (Arc<Breaker>, AtomicU64)>,
-    swept: Nanos,
+struct ApiTable {
+    /// By [`Self::key`].
+    entries: Map<u64, ApiEntry>,
+    swept_at: Nanos,
 }
 
-/// One place under the outlier cap, freed when dropped.
-pub(crate) struct Ejection(Option<Arc<AtomicU32>>);
-
-impl Ejection {
-    pub(crate) const UNCAPPED: Option<Self> = Some(Self(None));
-}
-
-impl Drop for Ejection {
-    fn drop(&mut self) {
-        if let Some(ejected) = &self.0 {
-            ejected.fetch_sub(1, Relaxed);
-        }
-    }
+struct ApiEntry {
+    breaker: Arc<Breaker>,
+    /// The second of the API's last call.
+    last_called: AtomicU64,
 }
 
 impl BreakerSet {
@@ -70,53 +58,83 @@ impl BreakerSet {
             level,
             shared: Arc::new(Breaker::new(None)),
             apis: RwLock::default(),
-            ejected: Arc::default(),
+            ejected: EjectionCount::default(),
         })
     }
 
+    /// Gives an instance's breaker the place that it needs to open, unless `cap` places are taken.
     pub(crate) fn eject(&self, cap: u32) -> Option<Ejection> {
-        self.ejected.fetch_update(Relaxed, Relaxed, |ejected| (ejected < cap).then_some(ejected + 1)).ok()?;
-        Some(Ejection(Some(self.ejected.clone())))
+        self.ejected.try_eject(cap)
     }
 
-    /// When instances have left and more are open than the cap allows, none is kept from calls.
+    /// Whether more instances are ejected than `cap` allows, which happens when other instances leave.
+    /// While that is so, this policy keeps calls from no instance.
     pub(crate) fn is_over(&self, cap: u32) -> bool {
-        self.ejected.load(Relaxed) > cap
+        self.ejected.get() > cap
     }
 
+    /// The breaker of an API. It is made at the API's first call, if the table has room.
     pub(crate) fn api(&self, method: &str, path: &str, now: Nanos) -> Arc<Breaker> {
         let apis = self.apis.read();
-        let mut hasher = apis.breakers.hasher().build_hasher();
-        [method]
-            .into_iter()
-            .chain(normal(path).split('/'))
-            .filter(|part| !part.is_empty())
-            .for_each(|part| part.hash(&mut hasher));
-        let key = hasher.finish();
-        if let Some((breaker, used)) = apis.breakers.get(&key) {
-            used.store(now / SECOND, Relaxed);
-            return breaker.clone();
-        } else if apis.breakers.len() >= APIS && now < apis.swept + SECOND {
+        let key = apis.key(method, path);
+        if let Some(entry) = apis.entries.get(&key) {
+            entry.last_called.store(now / SECOND, Relaxed);
+            return entry.breaker.clone();
+        }
+        if apis.is_full() && now < apis.swept_at + SWEEP_INTERVAL {
             return self.shared.clone();
         }
         drop(apis);
-        let apis = &mut *self.apis.write();
-        if apis.breakers.len() >= APIS {
-            let idle_limit = |breaker: &Breaker| if breaker.phase() == "closed" { 10 } else { 600 };
-            apis.breakers.retain(|_, (breaker, used)| now / SECOND < *used.get_mut() + idle_limit(breaker));
-            apis.swept = now;
+
+        let mut apis = self.apis.write();
+        if apis.is_full() {
+            apis.sweep(now);
         }
-        if apis.breakers.len() >= APIS {
+        if apis.is_full() {
             return self.shared.clone();
         }
-        apis.breakers
-            .entry(key)
-            .or_insert_with(|| (Arc::new(Breaker::new(None)), (now / SECOND).into()))
-            .0
-            .clone()
+        // Another thread may have added the API between the two locks.
+        let entry = apis.entries.entry(key).or_insert_with(|| ApiEntry::new(now));
+        entry.breaker.clone()
     }
 
-    pub(crate) fn api_phases(&self) -> Vec<&'static str> {
-        self.apis.read().breakers.values().map(|(breaker, _)| breaker.phase()).collect()
+    /// The phase of each API that has a breaker of its own.
+    pub(crate) fn api_phases(&self) -> Vec<Phase> {
+        self.apis.read().entries.values().map(|entry| entry.breaker.phase()).collect()
+    }
+}
+
+impl ApiTable {
+    /// A hash of the method and the path's segments, so that different spellings of a path are one API.
+    fn key(&self, method: &str, path: &str) -> u64 {
+        let mut hasher = self.entries.hasher().build_hasher();
+        method.hash(&mut hasher);
+        for segment in normal(path).split('/').filter(|segment| !segment.is_empty()) {
+            segment.hash(&mut hasher);
+        }
+        hasher.finish()
+    }
+
+    fn is_full(&self) -> bool {
+        self.entries.len() >= MAX_APIS
+    }
+
+    fn sweep(&mut self, now: Nanos) {
+        self.entries.retain(|_, entry| !entry.is_idle(now));
+        self.swept_at = now;
+    }
+}
+
+impl ApiEntry {
+    fn new(now: Nanos) -> Self {
+        Self { breaker: Arc::new(Breaker::new(None)), last_called: AtomicU64::new(now / SECOND) }
+    }
+
+    fn is_idle(&self, now: Nanos) -> bool {
+        let idle_seconds = match self.breaker.phase() {
+            Phase::Closed => CLOSED_IDLE_SECONDS,
+            Phase::Open | Phase::HalfOpen => OPEN_IDLE_SECONDS,
+        };
+        now / SECOND >= self.last_called.load(Relaxed) + idle_seconds
     }
 }

@@ -1,0 +1,109 @@
+//! Which of a service's instances routing must keep away from.
+//!
+//! An instance is *barred* while one of its breakers denies every call, and *avoided* for a while after it
+//! has refused a connection.
+
+use std::sync::Arc;
+
+use liveway_policy::pool::{Mark, Outage, Pool};
+use liveway_policy::service::{Breaker, BreakerSettings, Level};
+
+use crate::clock::{NEVER, Nanos};
+use crate::state::balance::InstanceState;
+use crate::state::breaker::BreakerSet;
+
+/// Keeps a product such as 100 × 0.29, which floating point puts just below 29, from being rounded down.
+const ROUNDING_MARGIN: f64 = 1e-9;
+
+/// How many instances of a group of `group_size` a breaker policy may keep open at once.
+pub(crate) fn outlier_cap(policy: &Breaker, group_size: u32) -> u32 {
+    (f64::from(group_size) * policy.outlier_share + ROUNDING_MARGIN) as u32
+}
+
+/// The result of one [`Survey`], kept so that calls need not look through the instances.
+pub(crate) struct KnownOutage {
+    /// `None` if no instance was barred or avoided.
+    pub(crate) outage: Option<Outage>,
+    /// The service's health version from before the survey.
+    health_version: u64,
+    /// When the first of the marked instances becomes usable again.
+    valid_until: Nanos,
+    /// Whether instance breakers were taken into account.
+    with_breakers: bool,
+}
+
+impl KnownOutage {
+    /// Whether a new survey would find the same.
+    #[inline]
+    pub(super) fn is_current(&self, health_version: u64, with_breakers: bool, now: Nanos) -> bool {
+        self.health_version == health_version && now < self.valid_until && self.with_breakers == with_breakers
+    }
+}
+
+/// A look through all the instances of a service, under one effective policy.
+pub(super) struct Survey<'a> {
+    pub(super) pool: &'a Pool,
+    /// One for each member of the pool.
+    pub(super) instances: &'a [Arc<InstanceState>],
+    pub(super) breaker_policies: &'a [Breaker],
+    /// One for each of `breaker_policies`.
+    pub(super) breaker_sets: &'a [Arc<BreakerSet>],
+    /// The size of the group that is called, or `None` to leave instance breakers out.
+    pub(super) group_size: Option<u32>,
+    pub(super) now: Nanos,
+}
+
+/// A breaker policy whose open breakers bar their instances.
+struct BarringPolicy<'a> {
+    settings: &'a BreakerSettings,
+    set: &'a Arc<BreakerSet>,
+}
+
+impl Survey<'_> {
+    /// `health_version` must have been read before, so that a change during the survey outdates its result.
+    pub(super) fn run(&self, health_version: u64) -> KnownOutage {
+        let policies = self.barring_policies();
+        let mut valid_until = NEVER;
+        let outage = Outage::new(self.pool, |member| {
+            let (mark, marked_until) = self.mark(&self.instances[member], &policies);
+            valid_until = valid_until.min(marked_until);
+            mark
+        });
+
+        let is_any_marked = valid_until != NEVER;
+        KnownOutage {
+            outage: is_any_marked.then_some(outage),
+            health_version,
+            valid_until,
+            with_breakers: self.group_size.is_some(),
+        }
+    }
+
+    /// The instance-level policies, except those that have more instances open than their cap allows.
+    fn barring_policies(&self) -> Vec<BarringPolicy<'_>> {
+        let Some(group_size) = self.group_size else { return Vec::new() };
+
+        let mut barring = Vec::new();
+        for (policy, set) in self.breaker_policies.iter().zip(self.breaker_sets) {
+            if policy.level == Level::Instance && !set.is_over(outlier_cap(policy, group_size)) {
+                barring.push(BarringPolicy { settings: &policy.settings, set });
+            }
+        }
+        barring
+    }
+
+    /// An instance's mark, and the time until which that mark holds.
+    fn mark(&self, instance: &InstanceState, policies: &[BarringPolicy<'_>]) -> (Mark, Nanos) {
+        for policy in policies {
+            if let Some(breaker) = instance.known_breaker(policy.set)
+                && let Some(until) = breaker.barred_until(policy.settings, self.now)
+            {
+                return (Mark::Barred, until);
+            }
+        }
+        match instance.avoided_until(self.now) {
+            Some(until) => (Mark::Avoided, until),
+            None => (Mark::Fine, NEVER),
+        }
+    }
+}
