@@ -58,9 +58,9 @@ mod transport;
 
 #[cfg(feature = "gateway")]
 pub mod gateway;
-pub mod layer;
 #[doc(hidden)]
-pub mod operate;
+pub mod internal;
+pub mod layer;
 pub mod source;
 
 pub use liveway_policy::{

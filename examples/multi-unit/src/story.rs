@@ -10,7 +10,7 @@ use http::{Method, Request};
 use http_body_util::BodyExt;
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::TokioExecutor;
-use liveway::operate::{Evacuation, PolicyStore};
+use liveway_cli::evacuation::{Evacuation, PolicyStore};
 use liveway_policy::shift::Shift;
 use tokio::time::sleep;
 
@@ -164,7 +164,7 @@ async fn evacuate(fleet: &Fleet) -> Result {
         shift,
         dry_run: false,
         force: false,
-        patience: Duration::ZERO,
+        wait: Duration::ZERO,
         longest_write: Duration::ZERO,
     };
     evacuation

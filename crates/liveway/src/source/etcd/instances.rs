@@ -2,60 +2,100 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use liveway_policy::load::load;
 use liveway_policy::{Document, Instance};
 use tokio::time::Instant;
 
-use crate::source::Feed;
+use crate::source::feed::Feed;
 
+/// The registered instances of all services.
 #[derive(Default)]
 pub(super) struct Instances {
-    /// By service and address. One that was missing after a break is kept until its time: its process is
-    /// probably about to register again.
-    known: BTreeMap<String, (Instance, Option<Instant>)>,
+    /// By `service/address`, which is the key in etcd after its prefix.
+    known: BTreeMap<String, Known>,
     /// The services whose instances have changed since they were last fed.
-    changed: BTreeSet<String>,
+    changed_services: BTreeSet<String>,
+}
+
+/// One registered instance.
+struct Known {
+    instance: Instance,
+    /// Set while the instance has not been seen since the last reconnection.
+    expires_at: Option<Instant>,
 }
 
 impl Instances {
-    /// Sets a key's instance from its value in etcd, or removes it.
-    pub(super) fn set(&mut self, key: &[u8], value: Option<&[u8]>) {
-        let key = String::from_utf8_lossy(key).into_owned();
-        self.changed.extend(key.split_once('/').map(|(service, _)| service.to_owned()));
-        let loaded = value.and_then(|value| {
-            let loaded = liveway_policy::load::load(&[Document::new("instance.json", value)]);
-            loaded.inspect_err(|errors| tracing::warn!("an instance in etcd is left out: {errors}")).ok()
-        });
-        match loaded.as_ref().and_then(|loaded| loaded.instances.first()) {
-            Some(instance) => drop(self.known.insert(key, (Instance::clone(instance), None))),
-            None => drop(self.known.remove(&key)),
+    /// Takes an instance from its key and value in etcd. A value that does not load removes the instance.
+    pub(super) fn insert(&mut self, key: &str, value: &[u8]) {
+        match parse_instance(value) {
+            Some(instance) => {
+                self.known.insert(key.to_owned(), Known { instance, expires_at: None });
+                self.mark_changed(key);
+            }
+            None => self.remove(key),
         }
     }
 
-    /// Those that are not set again are kept only until then.
-    pub(super) fn doubt(&mut self, until: Instant) {
-        self.known.values_mut().for_each(|(_, kept_until)| *kept_until = Some(until));
+    pub(super) fn remove(&mut self, key: &str) {
+        self.known.remove(key);
+        self.mark_changed(key);
     }
 
-    pub(super) fn expire(&mut self, now: Instant) {
-        let gone =
-            self.known.iter().filter(|(_, (_, kept_until))| kept_until.is_some_and(|until| now >= until));
-        for key in Vec::from_iter(gone.map(|(key, _)| key.clone())) {
-            self.set(key.as_bytes(), None);
+    /// Has every instance expire at `deadline`, unless it is inserted again before.
+    ///
+    /// An instance that is missing after a reconnection is not removed at once, because its process is
+    /// probably about to register again.
+    pub(super) fn expire_unless_seen_by(&mut self, deadline: Instant) {
+        for known in self.known.values_mut() {
+            known.expires_at = Some(deadline);
         }
     }
 
-    /// True if any had changed.
-    pub(super) fn feed(&mut self, feed: &Feed) -> bool {
-        let changed = std::mem::take(&mut self.changed);
-        for service in &changed {
-            // `0` is the character after `/`.
-            let own = self.known.range(format!("{service}/")..format!("{service}0"));
-            feed.instances(service, own.map(|(_, (instance, _))| instance.clone()));
+    pub(super) fn remove_expired(&mut self, now: Instant) {
+        let expired: Vec<String> = self
+            .known
+            .iter()
+            .filter(|(_, known)| known.expires_at.is_some_and(|deadline| now >= deadline))
+            .map(|(key, _)| key.clone())
+            .collect();
+        for key in expired {
+            self.remove(&key);
         }
-        !changed.is_empty()
     }
 
+    /// Whether [`feed_changes`](Self::feed_changes) has anything to feed.
+    pub(super) fn has_changes(&self) -> bool {
+        !self.changed_services.is_empty()
+    }
+
+    /// Feeds the instances of each service that has changed.
+    pub(super) fn feed_changes(&mut self, feed: &Feed) {
+        for service in std::mem::take(&mut self.changed_services) {
+            // `0` is the character after `/`, so this range has all keys that start with `service/`.
+            let of_service = self.known.range(format!("{service}/")..format!("{service}0"));
+            feed.instances(&service, of_service.map(|(_, known)| known.instance.clone()));
+        }
+    }
+
+    /// The instances by key, as the copy on disk holds them.
     pub(super) fn to_json(&self) -> BTreeMap<String, serde_json::Value> {
-        self.known.iter().map(|(key, (instance, _))| (key.clone(), instance.to_json())).collect()
+        self.known.iter().map(|(key, known)| (key.clone(), known.instance.to_json())).collect()
+    }
+
+    fn mark_changed(&mut self, key: &str) {
+        if let Some((service, _address)) = key.split_once('/') {
+            self.changed_services.insert(service.to_owned());
+        }
+    }
+}
+
+/// Reads an instance's value, which is a policy document. A fault is logged.
+fn parse_instance(value: &[u8]) -> Option<Instance> {
+    match load(&[Document::new("instance.json", value)]) {
+        Ok(loaded) => loaded.instances.first().map(|instance| Instance::clone(instance)),
+        Err(errors) => {
+            tracing::warn!("an instance in etcd is left out: {errors}");
+            None
+        }
     }
 }

@@ -1,57 +1,68 @@
 //! Leaving the fleet.
 
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use etcd_client::{Compare, CompareOp, Txn, TxnOp};
 use tokio::time::{sleep, timeout};
 
-use super::registry::{ALIVE, INSTANCES, MEMBERS, ask};
-use super::session::{Follower, Session, TICK};
+use super::fence::Fence;
+use super::registration::Registration;
+use super::session::Session;
 use crate::error::Error;
+use crate::source::feed::Feed;
 
-/// How long callers are given to hear that an instance has left.
-const NOTICE: Duration = Duration::from_millis(500);
 /// How long leaving may take, running writes included.
-pub(super) const LEAVING: Duration = Duration::from_secs(30);
+pub(super) const LEAVE_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long callers are given to hear that an instance has left.
+const NOTICE_TIME: Duration = Duration::from_millis(500);
+/// How often a process that is leaving looks whether its writes have finished.
+const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
-impl Follower {
-    /// Withdraws the instance. No shift will wait for this process once it has left, so before that it
-    /// stops taking writes and lets those that run finish. It does that without etcd too.
-    pub(super) async fn leave(&self, mut session: Option<&mut Session>) -> Result<(), Error> {
-        if let (Some(session), Some(_)) = (&mut session, &self.own)
-            && self.delete(session, INSTANCES).await.is_ok()
-        {
-            sleep(NOTICE).await;
+/// Takes this process out of the fleet. `session` is `None` if etcd cannot be reached.
+///
+/// No shift waits for a process that has left. So the process first stops taking writes and lets the
+/// running ones finish, with or without etcd. After an error, the process's record is still in etcd.
+pub(super) async fn leave(
+    registration: &Registration,
+    fence: &Fence,
+    feed: &Feed,
+    mut session: Option<&mut Session>,
+) -> Result<(), Error> {
+    if let Some(session) = &mut session {
+        withdraw_instance(registration, session).await;
+    }
+
+    fence.raise();
+    timeout(LEAVE_TIMEOUT, drain_writes(feed, session.as_deref_mut()))
+        .await
+        .map_err(|_| Error::of_source("writes are still running"))?;
+
+    let session = session.ok_or_else(|| Error::of_source("etcd cannot be reached"))?;
+    registration.delete_record(session).await?;
+    session.revoke_lease().await
+}
+
+/// Deletes the instance, and gives callers time to hear of it. A failure does not stop the leaving.
+async fn withdraw_instance(registration: &Registration, session: &mut Session) {
+    if !registration.has_instance() {
+        return;
+    }
+    let deleted = registration.delete_instance(session).await;
+    if deleted.is_ok() {
+        sleep(NOTICE_TIME).await;
+    }
+}
+
+/// Waits until no write is running. The lease is renewed meanwhile, because a write may outlast it.
+async fn drain_writes(feed: &Feed, mut session: Option<&mut Session>) {
+    while has_running_writes(feed) {
+        if let Some(session) = &mut session {
+            let _ = session.renew_lease().await;
         }
-        self.process.fenced_at.store(0, SeqCst);
-        let drained = async {
-            while self
-                .feed
-                .store
-                .upgrade()
-                .is_some_and(|store| store.is_draining() || store.view.load().write_epoch.has_writes())
-            {
-                if let Some(session) = &mut session {
-                    let _ = ask(session.renewal.0.keep_alive()).await;
-                    let _ = ask(session.renewal.1.message()).await;
-                }
-                sleep(TICK).await;
-            }
-        };
-        timeout(LEAVING, drained).await.map_err(|_| Error::of_source("writes are still running"))?;
-        let session = session.ok_or_else(|| Error::of_source("etcd cannot be reached"))?;
-        self.delete(session, MEMBERS).await?;
-        ask(session.registry.client.lease_revoke(session.lease)).await.map(drop)
+        sleep(DRAIN_POLL_INTERVAL).await;
     }
+}
 
-    /// Deletes one of this process's keys, unless another at the same address has taken them over.
-    async fn delete(&self, session: &mut Session, prefix: &str) -> Result<(), Error> {
-        let [alive, key] =
-            [ALIVE, prefix].map(|prefix| session.registry.key(&format!("{prefix}{}", self.member.id)));
-        let is_ours = Compare::lease(alive, CompareOp::Equal, session.lease);
-        ask(session.registry.kv.txn(Txn::new().when([is_ours]).and_then([TxnOp::delete(key, None)])))
-            .await
-            .map(drop)
-    }
+/// Whether a write is running, under the policy in force or an earlier one.
+fn has_running_writes(feed: &Feed) -> bool {
+    feed.store().is_some_and(|store| store.is_draining() || store.view.load().write_epoch.has_writes())
 }

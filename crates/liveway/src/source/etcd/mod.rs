@@ -1,26 +1,37 @@
 //! Policies and instances from etcd.
+//!
+//! [`Etcd`] only gathers the settings. Loading it starts a [`Follower`], which does the work with the
+//! other files of this folder. The keys themselves are in `storage/etcd/layout.rs`.
 
 mod copy;
+mod fence;
+mod follower;
+mod handle;
 mod instances;
 mod leaving;
-pub(crate) mod registry;
+mod policy;
+mod registration;
 mod session;
+mod settings;
 
 use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use etcd_client::{Certificate, ConnectOptions, Identity, TlsOptions};
-use tokio::sync::watch;
+use etcd_client::{Certificate, Identity};
 use tower::BoxError;
 
-use self::registry::Registry;
-use self::session::Follower;
-use super::{Feed, Source};
+use self::follower::Follower;
+use self::settings::{EtcdSettings, Login};
+use super::feed::Feed;
+use super::interface::Source;
+use super::storage::etcd::registry::Registry;
 use crate::error::Error;
 
-/// How long one exchange with etcd may take.
-const PATIENCE: Duration = Duration::from_secs(3);
+const MIN_LEASE: Duration = Duration::from_secs(2);
+const MAX_LEASE: Duration = Duration::from_secs(3_600);
+const MIN_FENCE: Duration = Duration::from_millis(100);
+const MAX_FENCE: Duration = Duration::from_secs(86_400);
 
 /// The policy that `liveway push` publishes, and the instances that register themselves.
 ///
@@ -42,36 +53,15 @@ const PATIENCE: Duration = Duration::from_secs(3);
 #[must_use]
 pub struct Etcd {
     settings: EtcdSettings,
+    /// Made by `load`, and run by `watch`.
     follower: Option<Follower>,
-}
-
-#[derive(Clone)]
-struct EtcdSettings {
-    endpoints: Vec<String>,
-    prefix: String,
-    user: Option<(String, String)>,
-    tls: Option<TlsOptions>,
-    address: Option<String>,
-    copy: Option<PathBuf>,
-    lease: Duration,
-    fence: Option<Duration>,
 }
 
 impl Etcd {
     /// The members of one etcd cluster, as URLs.
     pub fn new(endpoints: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        let (endpoints, prefix) = (endpoints.into_iter().map(Into::into).collect(), "/liveway".to_owned());
-        let settings = EtcdSettings {
-            endpoints,
-            prefix,
-            user: None,
-            tls: None,
-            address: None,
-            copy: None,
-            lease: Duration::from_secs(10),
-            fence: None,
-        };
-        Self { settings, follower: None }
+        let endpoints = endpoints.into_iter().map(Into::into).collect();
+        Self { settings: EtcdSettings::new(endpoints), follower: None }
     }
 
     /// What all keys start with, to keep fleets apart. `/liveway` by default.
@@ -82,14 +72,14 @@ impl Etcd {
 
     /// Logs in with a password.
     pub fn user(mut self, name: impl Into<String>, password: impl Into<String>) -> Self {
-        self.settings.user = Some((name.into(), password.into()));
+        self.settings.login = Some(Login { name: name.into(), password: password.into() });
         self
     }
 
     /// Trusts this PEM certificate for `https` endpoints, in place of the system's.
     pub fn trust_certificates(mut self, pem: impl AsRef<[u8]>) -> Self {
-        self.settings.tls =
-            Some(self.settings.tls.unwrap_or_default().ca_certificate(Certificate::from_pem(pem)));
+        let tls = self.settings.tls.unwrap_or_default();
+        self.settings.tls = Some(tls.ca_certificate(Certificate::from_pem(pem)));
         self
     }
 
@@ -103,65 +93,33 @@ impl Etcd {
     /// Registers this process, with its location, as an instance at `host:port` or a URL. Bind the
     /// port first: callers hear of it at once.
     pub fn advertise(mut self, address: impl Into<String>) -> Self {
-        self.settings.address = Some(address.into());
+        self.settings.advertised_address = Some(address.into());
         self
     }
 
     /// Keeps the policy and the instances in this file, to start from when etcd is down.
     pub fn copy_on_disk(mut self, path: impl Into<PathBuf>) -> Self {
-        self.settings.copy = Some(path.into());
+        self.settings.copy_path = Some(path.into());
         self
     }
 
     /// How long the registration outlives a process that dies. 10 seconds by default, and at least 2.
     pub fn lease(mut self, lease: Duration) -> Self {
-        self.settings.lease = lease.clamp(Duration::from_secs(2), Duration::from_secs(3_600));
+        self.settings.lease = lease.clamp(MIN_LEASE, MAX_LEASE);
         self
     }
 
     /// Refuses writes whenever etcd has not confirmed for this long that the policy is current. A shift
     /// can then go on without this process; the price is that an etcd outage stops its writes.
     pub fn fence(mut self, after: Duration) -> Self {
-        self.settings.fence = Some(after.clamp(Duration::from_millis(100), Duration::from_secs(86_400)));
+        self.settings.fence = Some(after.clamp(MIN_FENCE, MAX_FENCE));
         self
     }
 
-    /// A connection for the commands that publish and shift.
+    /// A connection for the commands that publish and shift. Not part of the public API.
     #[doc(hidden)]
     pub async fn registry(&self) -> Result<Registry, Error> {
         self.settings.connect(0).await
-    }
-}
-
-impl EtcdSettings {
-    /// Connects to the first endpoint that answers, starting at `first`. One endpoint at a time, since
-    /// a channel that balances would send a share of all requests to a dead member.
-    async fn connect(&self, first: usize) -> Result<Registry, Error> {
-        let mut failure = "no endpoint is given".to_owned();
-        for endpoint in
-            self.endpoints.iter().cycle().skip(first % self.endpoints.len().max(1)).take(self.endpoints.len())
-        {
-            // Without a leader a member may be cut off from the others, and its watches would fall silent.
-            let mut options = ConnectOptions::new()
-                .with_connect_timeout(PATIENCE / 2)
-                .with_require_leader(true)
-                .with_auto_token_refresh(true);
-            if let Some((name, password)) = &self.user {
-                options = options.with_user(name, password);
-            }
-            if let Some(tls) = self
-                .tls
-                .clone()
-                .or_else(|| endpoint.starts_with("https://").then(|| TlsOptions::new().with_native_roots()))
-            {
-                options = options.with_tls(tls);
-            }
-            match Registry::connect(endpoint, options, &self.prefix).await {
-                Ok(registry) => return Ok(registry),
-                Err(error) => failure = format!("{endpoint}: {error}"),
-            }
-        }
-        Err(Error::of_source(failure))
     }
 }
 
@@ -181,44 +139,5 @@ impl Source for Etcd {
 impl fmt::Debug for Etcd {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Etcd").field("endpoints", &self.settings.endpoints).finish_non_exhaustive()
-    }
-}
-
-/// What the rest of the process asks of its follower.
-pub(crate) struct Handle {
-    settings: EtcdSettings,
-    /// Set to leave the fleet. The follower drops its receiver when it has.
-    leaving: watch::Sender<bool>,
-    /// The version in force.
-    applied: watch::Sender<u64>,
-}
-
-impl Handle {
-    pub(super) async fn deregister(&self) {
-        self.leaving.send_replace(true);
-        let _ = tokio::time::timeout(leaving::LEAVING, self.leaving.closed()).await;
-    }
-
-    #[cfg(feature = "gateway")]
-    pub(super) async fn edit(
-        &self,
-        edit: impl Fn(&[crate::Document]) -> Result<Vec<crate::Document>, Error>,
-    ) -> Result<(), Error> {
-        const TRIES: usize = 16;
-        let mut registry = self.settings.connect(0).await?;
-        for _ in 0..TRIES {
-            let current = registry.read().await?;
-            if let Some(version) =
-                registry.publish(&current, &edit(&current.documents)?, current.head.shift.clone()).await?
-            {
-                let _ = tokio::time::timeout(
-                    PATIENCE,
-                    self.applied.subscribe().wait_for(|&applied| applied >= version),
-                )
-                .await;
-                return Ok(());
-            }
-        }
-        Err(Error::of_source("others keep publishing meanwhile"))
     }
 }

@@ -1,0 +1,89 @@
+//! Building the gateway's governance from its arguments.
+
+use liveway::internal::policy_in_force;
+#[cfg(feature = "dns")]
+use liveway::source::Dns;
+use liveway::{Builder, Error, Governance};
+
+use super::arguments::Arguments;
+use crate::error::Result;
+use crate::files::read_file;
+use crate::output::report_errors;
+
+/// Loads the policy from all sources, and checks `--product` against it. With etcd, this joins the fleet.
+pub(super) async fn start(arguments: &Arguments) -> Result<Governance> {
+    let builder = with_sources(configured_builder(arguments)?, arguments)?;
+    let governance = builder.build().await.map_err(|error| match error {
+        Error::Policy(diagnostics) => report_errors(diagnostics),
+        other => other.into(),
+    })?;
+
+    if let Err(error) = arguments.standpoint.check_product(&policy_in_force(&governance)) {
+        // A record that is left in etcd would hold up every shift.
+        governance.deregister().await;
+        return Err(error);
+    }
+    Ok(governance)
+}
+
+/// A builder with every setting, and no source yet.
+fn configured_builder(arguments: &Arguments) -> Result<Builder> {
+    let standpoint = &arguments.standpoint;
+    let mut builder = Governance::builder(&standpoint.name)
+        .location(standpoint.location()?)
+        .stable_ratios(standpoint.stable_ratios)
+        .ping_interval(arguments.ping_interval)
+        .opentelemetry_baggage(false);
+
+    for range in &arguments.trusted_proxy {
+        builder = builder.trusted_proxy(range);
+    }
+    for authority in &arguments.instance_ca {
+        builder = builder.trust_certificates(read_file(authority)?);
+    }
+    #[cfg(feature = "redis")]
+    if let Some(url) = &arguments.redis {
+        builder = builder.redis(url);
+    }
+    Ok(builder)
+}
+
+fn with_sources(mut builder: Builder, arguments: &Arguments) -> Result<Builder> {
+    for path in &arguments.policy {
+        builder = builder.policy_dir(path);
+    }
+    #[cfg(feature = "dns")]
+    for entry in &arguments.dns {
+        builder = builder.source(parse_dns(entry)?);
+    }
+    if !arguments.etcd.endpoints.is_empty() {
+        builder = with_etcd(builder, arguments)?;
+    }
+    Ok(builder)
+}
+
+/// Reads one `--dns`.
+#[cfg(feature = "dns")]
+fn parse_dns(entry: &str) -> Result<Dns> {
+    let Some((service, target)) = entry.split_once('=') else {
+        return Err(format!("--dns {entry}: expected SERVICE=NAME or SERVICE=NAME:PORT").into());
+    };
+    let Some((name, port)) = target.rsplit_once(':') else { return Ok(Dns::srv(service, target)) };
+
+    let port = port.parse().map_err(|_| format!("--dns {entry}: `{port}` is not a port"))?;
+    Ok(Dns::addresses(service, name, port))
+}
+
+#[cfg(feature = "etcd")]
+fn with_etcd(builder: Builder, arguments: &Arguments) -> Result<Builder> {
+    let mut etcd = arguments.etcd.source()?;
+    if let Some(path) = &arguments.etcd_copy {
+        etcd = etcd.copy_on_disk(path);
+    }
+    Ok(builder.source(etcd))
+}
+
+#[cfg(not(feature = "etcd"))]
+fn with_etcd(_: Builder, _: &Arguments) -> Result<Builder> {
+    Err(crate::arguments::etcd::NOT_BUILT.into())
+}

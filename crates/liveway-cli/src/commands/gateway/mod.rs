@@ -1,0 +1,150 @@
+//! `liveway gateway`.
+
+mod arguments;
+mod governance;
+
+use std::future::pending;
+use std::io;
+use std::net::SocketAddr;
+use std::num::NonZeroU16;
+
+use liveway::Governance;
+use liveway::gateway::{Admin, Gateway, Listener};
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::runtime::{self, Runtime};
+use tracing_subscriber::EnvFilter;
+
+pub(super) use self::arguments::Arguments;
+use crate::error::Result;
+use crate::files::read_file;
+use crate::output::print;
+
+/// The environment variable that holds the admin API's token.
+const TOKEN_VARIABLE: &str = "LIVEWAY_ADMIN_TOKEN";
+/// Without `RUST_LOG`, the log has the warnings and a line for each policy that is loaded. It has no
+/// spans, because logging every call's would cost more than the call.
+const DEFAULT_LOG_FILTER: &str = "warn,liveway::store=info";
+/// How many connections may wait to be accepted.
+const LISTEN_BACKLOG: u32 = 4_096;
+
+pub(super) fn run(arguments: Arguments) -> Result {
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(DEFAULT_LOG_FILTER));
+    tracing_subscriber::fmt().with_env_filter(filter).with_ansi(false).with_writer(io::stderr).init();
+
+    build_runtime(arguments.threads)?.block_on(serve(arguments))
+}
+
+fn build_runtime(threads: Option<NonZeroU16>) -> io::Result<Runtime> {
+    match threads.map(NonZeroU16::get) {
+        None => runtime::Builder::new_multi_thread().enable_all().build(),
+        Some(1) => runtime::Builder::new_current_thread().enable_all().build(),
+        Some(count) => runtime::Builder::new_multi_thread().worker_threads(count.into()).enable_all().build(),
+    }
+}
+
+/// Serves until a signal says to stop, and the running requests have drained.
+async fn serve(arguments: Arguments) -> Result {
+    let token = admin_token(arguments.admin)?;
+    let client_socket = bind(arguments.listen)?;
+    let admin_socket = arguments.admin.map(bind).transpose()?;
+    let mut ready_message = format!("listening on {}", client_socket.local_addr()?);
+    let listener = client_listener(client_socket, &arguments)?;
+
+    // Joining the fleet comes last, so that a start that fails leaves no record in etcd.
+    let governance = governance::start(&arguments).await?;
+    let stop = stop_signal()?;
+    let product = arguments.standpoint.product.as_deref();
+
+    if let Some(socket) = admin_socket {
+        ready_message += &format!("\nadmin on {}", socket.local_addr()?);
+        spawn_admin(socket, &governance, &token, product)?;
+    }
+    // The gateway serves even if nobody reads its output.
+    let _ = print(ready_message);
+
+    let mut gateway = Gateway::new(&governance);
+    if let Some(product) = product {
+        gateway = gateway.product(product);
+    }
+    let shutdown = async move {
+        stop.await;
+        governance.deregister().await;
+    };
+    Ok(tokio::spawn(listener.serve(gateway, shutdown)).await?)
+}
+
+/// The admin API's token. It may be empty unless the admin listener is off loopback.
+fn admin_token(admin: Option<SocketAddr>) -> Result<String> {
+    let token = std::env::var(TOKEN_VARIABLE).unwrap_or_default();
+    let is_off_loopback = admin.is_some_and(|address| !address.ip().is_loopback());
+    if is_off_loopback && token.is_empty() {
+        let message =
+            format!("an admin listener that is not on loopback needs a token: set {TOKEN_VARIABLE}");
+        return Err(message.into());
+    }
+    Ok(token)
+}
+
+fn bind(address: SocketAddr) -> Result<TcpListener> {
+    let listen = || {
+        let socket = match address {
+            SocketAddr::V4(_) => TcpSocket::new_v4()?,
+            SocketAddr::V6(_) => TcpSocket::new_v6()?,
+        };
+        // On Windows this option would let another process take the port.
+        socket.set_reuseaddr(cfg!(unix))?;
+        socket.bind(address)?;
+        socket.listen(LISTEN_BACKLOG)
+    };
+    Ok(listen().map_err(|error| format!("cannot listen on {address}: {error}"))?)
+}
+
+/// The listener for clients, with its timeouts and TLS.
+fn client_listener(socket: TcpListener, arguments: &Arguments) -> Result<Listener> {
+    let listener = Listener::new(socket)
+        .header_timeout(arguments.header_timeout)
+        .idle_timeout(arguments.idle_timeout)
+        .drain_timeout(arguments.drain_timeout);
+
+    let (Some(chain), Some(key)) = (&arguments.tls_cert, &arguments.tls_key) else { return Ok(listener) };
+    let chain = read_file(chain)?;
+    let key = read_file(key)?;
+
+    let Some(authority) = &arguments.tls_client_ca else { return Ok(listener.tls(&chain, &key)?) };
+    let authority_name = authority.file_stem().unwrap_or_default().to_string_lossy();
+    Ok(listener.mutual_tls(&chain, &key, &read_file(authority)?, &authority_name)?)
+}
+
+/// Serves the admin API for as long as the process lives, so that it still answers during the drain.
+fn spawn_admin(socket: TcpListener, governance: &Governance, token: &str, product: Option<&str>) -> Result {
+    let is_on_loopback = socket.local_addr()?.ip().is_loopback();
+    let mut admin = Admin::new(governance).token(token).open_reads(is_on_loopback);
+    if let Some(product) = product {
+        admin = admin.product(product);
+    }
+    tokio::spawn(Listener::new(socket).serve(admin, pending()));
+    Ok(())
+}
+
+/// A future that ends at SIGTERM or SIGINT. The signals are caught from this call on.
+#[cfg(unix)]
+fn stop_signal() -> Result<impl Future<Output = ()>> {
+    use tokio::signal::unix::{SignalKind, signal};
+
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+/// A future that ends at Ctrl-C.
+#[cfg(not(unix))]
+fn stop_signal() -> Result<impl Future<Output = ()>> {
+    Ok(async {
+        let _ = tokio::signal::ctrl_c().await;
+    })
+}
