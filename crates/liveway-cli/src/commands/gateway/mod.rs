@@ -23,7 +23,7 @@ use crate::output::print;
 const TOKEN_VARIABLE: &str = "LIVEWAY_ADMIN_TOKEN";
 /// Without `RUST_LOG`, the log has the warnings and a line for each policy that is loaded. It has no
 /// spans, because logging every call's would cost more than the call.
-const DEFAULT_LOG_FILTER: &str = "warn,liveway::store=info";
+const DEFAULT_LOG_FILTER: &str = "warn,liveway::runtime=info";
 /// How many connections may wait to be accepted.
 const LISTEN_BACKLOG: u32 = 4_096;
 
