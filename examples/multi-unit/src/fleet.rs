@@ -3,27 +3,35 @@
 use std::collections::HashMap;
 use std::future::pending;
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use liveway::gateway::{Admin, Gateway, Listener};
-use liveway::{Document, Governance, Location};
+use liveway::{Document, Governance, Instance};
+use liveway_policy::load::load;
 use tempfile::TempDir;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
-use crate::{Result, services};
+use crate::error::Result;
+use crate::services;
 
+/// The name and the text of each policy file that is used as it is.
 const POLICY: [(&str, &str); 4] = [
     ("spaces.yaml", include_str!("../policy/spaces.yaml")),
     ("lanes.yaml", include_str!("../policy/lanes.yaml")),
     ("services.yaml", include_str!("../policy/services.yaml")),
     ("shop.yaml", include_str!("../policy/shop.yaml")),
 ];
+/// The file of instances, whose addresses are replaced with free ports.
+const INSTANCES_FILE: &str = "instances.yaml";
 const INSTANCES: &str = include_str!("../policy/instances.yaml");
 
+/// The running shop.
 pub(crate) struct Fleet {
+    /// The policy folder that every process watches.
     pub(crate) policy: TempDir,
     pub(crate) gateway: SocketAddr,
     pub(crate) admin: SocketAddr,
@@ -33,75 +41,115 @@ pub(crate) struct Fleet {
     running: HashMap<String, Running>,
 }
 
+/// An instance that is serving.
 struct Running {
     address: SocketAddr,
-    /// Dropping it stops the instance.
+    /// Dropping this sender stops the instance.
     stop: oneshot::Sender<()>,
     task: JoinHandle<Result>,
 }
 
-fn name(service: &str, location: &Location) -> String {
-    let [unit, cell, lane] = ["unit", "cell", "lane"].map(|part| location.get(part).unwrap_or_default());
-    format!("{service} {unit}/{cell} {lane}").trim_end().to_owned()
-}
-
-async fn bind() -> Result<(SocketAddr, TcpListener)> {
-    let socket = TcpListener::bind("127.0.0.1:0").await?;
-    Ok((socket.local_addr()?, socket))
+/// An instance of the policy, with the socket on which it will serve.
+struct Bound {
+    instance: Arc<Instance>,
+    socket: TcpListener,
 }
 
 impl Fleet {
     pub(crate) async fn start() -> Result<Self> {
-        let (policy, mut listed, mut bound) =
-            (TempDir::with_prefix("liveway-demo-")?, INSTANCES.to_owned(), Vec::new());
-        for instance in liveway_policy::load::load(&[Document::new("instances.yaml", INSTANCES)])?.instances {
-            let (address, socket) = bind().await?;
-            listed = listed.replace(&format!("\"{}\"", instance.address()), &format!("\"{address}\""));
-            bound.push((instance, address, socket));
-        }
-        for (file, text) in POLICY.into_iter().chain([("instances.yaml", listed.as_str())]) {
-            std::fs::write(policy.path().join(file), text)?;
-        }
+        let instances = bind_instances().await?;
+        let policy = write_policy(&instances)?;
 
-        let (offers_broken, mut running) = (Arc::<AtomicBool>::default(), HashMap::new());
-        for (instance, address, socket) in bound {
-            let (service, location) = (instance.service(), instance.location());
-            let governance = Governance::builder(service)
-                .location(location.clone())
-                .policy_dir(policy.path())
-                .build()
-                .await?;
-            let (name, (stop, stopped)) = (name(service, location), oneshot::channel());
-            let stopped = async { drop(stopped.await) };
-            let task = match service {
-                "storefront" => tokio::spawn(services::storefront(
-                    name.clone(),
-                    governance,
-                    socket,
-                    offers_broken.clone(),
-                    stopped,
-                )),
-                _ => tokio::spawn(services::orders(name.clone(), governance, socket, stopped)),
-            };
-            running.insert(name, Running { address, stop, task });
+        let offers_broken = Arc::new(AtomicBool::new(false));
+        let mut running = HashMap::new();
+        for bound in instances {
+            let name = name_of(&bound.instance);
+            running.insert(name, start_instance(bound, policy.path(), &offers_broken).await?);
         }
 
         let governance = Governance::builder("gateway").policy_dir(policy.path()).build().await?;
-        let ((gateway, front), (admin, back)) = (bind().await?, bind().await?);
-        tokio::spawn(Listener::new(front).serve(Gateway::new(&governance), pending()));
-        tokio::spawn(Listener::new(back).serve(Admin::new(&governance).open_reads(true), pending()));
+
+        let gateway_socket = bind().await?;
+        let gateway = gateway_socket.local_addr()?;
+        tokio::spawn(Listener::new(gateway_socket).serve(Gateway::new(&governance), pending()));
+
+        let admin_socket = bind().await?;
+        let admin = admin_socket.local_addr()?;
+        tokio::spawn(Listener::new(admin_socket).serve(Admin::new(&governance).open_reads(true), pending()));
+
         Ok(Self { policy, gateway, admin, offers_broken, running })
     }
 
+    /// The address of the instance with this name.
     pub(crate) fn address(&self, name: &str) -> Result<SocketAddr> {
-        Ok(self.running.get(name).ok_or_else(|| format!("`{name}` is not running"))?.address)
+        let running = self.running.get(name).ok_or_else(|| format!("`{name}` is not running"))?;
+        Ok(running.address)
     }
 
     /// Stops an instance and leaves it in the policy, so that callers must find out for themselves.
-    pub(crate) fn stop(&mut self, name: &str) -> Result<JoinHandle<Result>> {
-        let Running { stop, task, .. } =
-            self.running.remove(name).ok_or_else(|| format!("`{name}` is not running"))?;
-        drop(stop);
-        Ok(task)
+    pub(crate) async fn stop(&mut self, name: &str) -> Result {
+        let running = self.running.remove(name).ok_or_else(|| format!("`{name}` is not running"))?;
+        drop(running.stop);
+        running.task.await?
     }
+}
+
+/// Listens on a free port of loopback.
+async fn bind() -> Result<TcpListener> {
+    Ok(TcpListener::bind("127.0.0.1:0").await?)
+}
+
+async fn bind_instances() -> Result<Vec<Bound>> {
+    let mut bound = Vec::new();
+    for instance in load(&[Document::new(INSTANCES_FILE, INSTANCES)])?.instances {
+        bound.push(Bound { instance, socket: bind().await? });
+    }
+    Ok(bound)
+}
+
+/// Writes the policy to a new folder, with each instance at the address of its socket.
+fn write_policy(instances: &[Bound]) -> Result<TempDir> {
+    let folder = TempDir::with_prefix("liveway-demo-")?;
+    for (name, text) in POLICY {
+        std::fs::write(folder.path().join(name), text)?;
+    }
+
+    let mut listed = INSTANCES.to_owned();
+    for Bound { instance, socket } in instances {
+        let placeholder = format!("\"{}\"", instance.address());
+        listed = listed.replace(&placeholder, &format!("\"{}\"", socket.local_addr()?));
+    }
+    std::fs::write(folder.path().join(INSTANCES_FILE), listed)?;
+    Ok(folder)
+}
+
+/// Starts an instance with a governance of its own, as if it were a process.
+async fn start_instance(bound: Bound, policy: &Path, offers_broken: &Arc<AtomicBool>) -> Result<Running> {
+    let Bound { instance, socket } = bound;
+    let governance = Governance::builder(instance.service())
+        .location(instance.location().clone())
+        .policy_dir(policy)
+        .build()
+        .await?;
+
+    let name = name_of(&instance);
+    let address = socket.local_addr()?;
+    let (stop, stop_receiver) = oneshot::channel();
+    let stopped = async {
+        let _ = stop_receiver.await;
+    };
+
+    let task = if instance.service() == "storefront" {
+        tokio::spawn(services::storefront(name, governance, socket, offers_broken.clone(), stopped))
+    } else {
+        tokio::spawn(services::orders(name, governance, socket, stopped))
+    };
+    Ok(Running { address, stop, task })
+}
+
+/// An instance's service and location, such as `orders east/east-a beta`.
+fn name_of(instance: &Instance) -> String {
+    let part = |key| instance.location().get(key).unwrap_or_default();
+    let name = format!("{} {}/{} {}", instance.service(), part("unit"), part("cell"), part("lane"));
+    name.trim_end().to_owned()
 }

@@ -3,6 +3,8 @@
 //!
 //! With no argument it tells a story and checks each step. `--serve` keeps it up to try by hand.
 
+mod client;
+mod error;
 mod fleet;
 mod services;
 mod story;
@@ -10,35 +12,50 @@ mod story;
 use std::process::ExitCode;
 use std::time::Duration;
 
+use self::error::Result;
 use self::fleet::Fleet;
 
-type Result<T = (), E = tower::BoxError> = std::result::Result<T, E>;
+/// A story that takes longer has hung.
+const STORY_TIMEOUT: Duration = Duration::from_secs(28);
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    let outcome = match Vec::from_iter(std::env::args().skip(1)).as_slice() {
-        [] => tokio::time::timeout(Duration::from_secs(28), story::tell())
-            .await
-            .unwrap_or_else(|late| Err(late.into())),
-        [flag] if flag == "--serve" => serve().await,
-        _ => Err("usage: multi-unit [--serve]".into()),
-    };
-    outcome.inspect_err(|error| eprintln!("error: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+    match run().await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+    }
 }
 
+async fn run() -> Result {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    match arguments.as_slice() {
+        [] => tokio::time::timeout(STORY_TIMEOUT, story::tell()).await?,
+        [flag] if flag == "--serve" => serve().await,
+        _ => Err("usage: multi-unit [--serve]".into()),
+    }
+}
+
+/// Starts the shop, prints requests to try, and waits for Ctrl-C.
 async fn serve() -> Result {
     let fleet = Fleet::start().await?;
-    let (gateway, west) = (fleet.gateway, fleet.address("storefront west/west-a")?);
+    let gateway = fleet.gateway;
+    let west = fleet.address("storefront west/west-a")?;
     println!("The shop is up. Ctrl-C stops it.\n");
-    for (about, arguments) in [
+
+    let suggestions = [
         ("alice lives in east", format!("-H 'Host: shop.test' 'http://{gateway}/cart?user=alice'")),
         ("bob lives in west", format!("-H 'Host: shop.test' 'http://{gateway}/cart?user=bob'")),
         ("the beta lane", format!("-H 'Host: shop.test' -H 'x-beta: 1' 'http://{gateway}/cart?user=alice'")),
         ("west refuses alice", format!("-i -H 'x-live-uid: alice' 'http://{west}/cart'")),
         ("a burst is limited", format!("-H 'Host: shop.test' 'http://{gateway}/search?user=bob&page=[1-8]'")),
-    ] {
+    ];
+    for (about, arguments) in suggestions {
         println!("# {about}\ncurl {arguments}\n");
     }
+
     println!("Status page: http://{}/", fleet.admin);
     println!("Edit the policy while it runs: {}", fleet.policy.path().display());
     Ok(tokio::signal::ctrl_c().await?)

@@ -13,8 +13,9 @@ use orders_proto::{Order, Receipt, Shop};
 use tokio::net::TcpListener;
 use tonic::transport::server::{Server, TcpIncoming};
 
-use crate::Result;
+use crate::error::Result;
 
+/// Serves the storefront with axum until `stopped` ends. Its cart calls the orders service.
 pub(crate) async fn storefront(
     name: String,
     governance: Governance,
@@ -24,29 +25,32 @@ pub(crate) async fn storefront(
 ) -> Result {
     let mut orders = OrdersClient::with_origin(governance.client(), "http://orders".parse()?);
     let cart = async move |context: Context| {
+        let user = context.user().unwrap_or("nobody");
         // Nothing is passed on by hand: the call carries the request's user and lane.
-        let receipt = orders
-            .place(Order::default())
-            .await
-            .map_err(|status| (StatusCode::BAD_GATEWAY, status.to_string()))?;
-        Ok::<_, (StatusCode, String)>(format!(
-            "{} -> {name} -> {}\n",
-            context.user().unwrap_or("nobody"),
-            receipt.get_ref().text
-        ))
+        match orders.place(Order::default()).await {
+            Ok(receipt) => Ok(format!("{user} -> {name} -> {}\n", receipt.get_ref().text)),
+            Err(status) => Err((StatusCode::BAD_GATEWAY, status.to_string())),
+        }
     };
-    let offers = async move || match offers_broken.load(Ordering::Relaxed) {
-        true => (StatusCode::INTERNAL_SERVER_ERROR, "the offers are broken\n"),
-        false => (StatusCode::OK, "3 offers\n"),
+
+    let offers = async move || {
+        if offers_broken.load(Ordering::Relaxed) {
+            (StatusCode::INTERNAL_SERVER_ERROR, "the offers are broken\n")
+        } else {
+            (StatusCode::OK, "3 offers\n")
+        }
     };
+
     let app = Router::new()
         .route("/cart", get(cart.clone()).post(cart))
         .route("/search", get(async || "12 results\n"))
         .route("/offers", get(offers))
         .layer(governance.server_layer());
-    Ok(axum::serve(socket, app).with_graceful_shutdown(stopped).await?)
+    axum::serve(socket, app).with_graceful_shutdown(stopped).await?;
+    Ok(())
 }
 
+/// Serves the orders service with tonic until `stopped` ends.
 pub(crate) async fn orders(
     name: String,
     governance: Governance,
@@ -54,7 +58,12 @@ pub(crate) async fn orders(
     stopped: impl Future<Output = ()>,
 ) -> Result {
     let shop = Shop(move |_| std::future::ready(Ok(Receipt { text: name.clone(), code: 0 })));
-    let mut server = Server::builder().layer(governance.server_layer());
     let incoming = TcpIncoming::from(socket).with_nodelay(Some(true));
-    Ok(server.add_service(OrdersServer::new(shop)).serve_with_incoming_shutdown(incoming, stopped).await?)
+
+    Server::builder()
+        .layer(governance.server_layer())
+        .add_service(OrdersServer::new(shop))
+        .serve_with_incoming_shutdown(incoming, stopped)
+        .await?;
+    Ok(())
 }
