@@ -24,10 +24,8 @@ pub(super) async fn push(mut registry: Registry, path: &Path, expected: Option<u
     write_diagnostics(&loaded.warnings, &mut io::stderr())?;
 
     if let Some(Journal { from, to, .. }) = &current.head.shift {
-        let message = format!(
-            "the shift from `{from}` to `{to}` has not ended: finish it, or give it up with `liveway rollback`"
-        );
-        return Err(message.into());
+        let advice = "finish it, or give it up with `liveway rollback`";
+        return Err(format!("the shift from `{from}` to `{to}` has not ended: {advice}").into());
     }
 
     let documents = with_relative_names(&documents, path);

@@ -26,8 +26,9 @@ const MIN_INTERVAL: Duration = Duration::from_millis(10);
 /// ```
 /// use liveway::{Governance, Location, source::Dns};
 ///
+/// let orders = Dns::srv("orders", "_grpc._tcp.orders.shop.svc.cluster.local.");
 /// let builder = Governance::builder("storefront")
-///     .source(Dns::srv("orders", "_grpc._tcp.orders.shop.svc.cluster.local.").located(Location::new().unit("east")))
+///     .source(orders.located(Location::new().unit("east")))
 ///     .source(Dns::addresses("stock", "stock.shop.svc.cluster.local.", 8080));
 /// ```
 #[must_use]
