@@ -13,7 +13,7 @@ use crate::breaker::{Breaker, Ejection, Outcome};
 use crate::clock::Clock;
 use crate::measure::{Work, compare, plain};
 use crate::policy::{LIMITS, RESILIENCE, service};
-use crate::rate_limit::Limiter;
+use crate::rate_limit::RateLimiter as OurLimiter;
 
 /// One decision, as Liveway makes it and as a peer does.
 struct Row {
@@ -58,7 +58,7 @@ fn our_limiter(fields: &str) -> Work {
     let service = compile(fields);
     let limit = service.effective_policies.iter().find_map(|policy| policy.rate_limits.first()).unwrap();
     let clock = Clock::new();
-    let limiter = Limiter::succeeding(None, limit, clock.now());
+    let limiter = OurLimiter::succeeding(None, limit, clock.now());
 
     plain(move || limiter.reserve(clock.now(), 0).is_ok())
 }

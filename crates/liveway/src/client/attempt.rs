@@ -9,8 +9,8 @@ use smallvec::SmallVec;
 
 use crate::clock::{Nanos, nanos};
 use crate::protocol::error::{CallError, CallErrorKind};
-use crate::runtime::callee::outlier_cap;
-use crate::runtime::view::Target;
+use crate::runtime::callee::Target;
+use crate::runtime::outage::outlier_cap;
 use crate::state::balance::InstanceState;
 use crate::state::breaker::{Breaker, Denial, Ejection, Outcome, Ticket};
 
@@ -109,7 +109,7 @@ impl Attempt {
             let breaker = peer.breaker(family, &callee.health_version);
             match breaker.admit(&policy.settings, now, || if insist { 0.0 } else { fastrand::f64() }) {
                 Ok(ticket) => self.held.push(Held { breaker, ticket, policy: index }),
-                Err(_) if family.is_over(outlier_cap(policy, self.instances)) => {}
+                Err(_) if family.exceeds_cap(outlier_cap(policy, self.instances)) => {}
                 Err(denial) => {
                     self.let_go();
                     return Err(denial);
@@ -148,7 +148,7 @@ impl Attempt {
 
     #[inline]
     pub(super) fn is_probe(&self) -> bool {
-        self.held.iter().any(|held| held.ticket.probe)
+        self.held.iter().any(|held| held.ticket.is_probe)
     }
 
     /// Whether a breaker still waits for its outcome.

@@ -116,9 +116,9 @@ impl Job<'_> {
             self.upload = Upload::of(request.body_mut(), self.view.settings.clock);
         }
         if self.steps.contains(Step::FAILOVER) && self.effective.cluster.mode == Mode::Failover {
-            self.target.state.budget.deposit();
+            self.target.state.retry_budget.deposit();
             // Whatever its method, as a server may refuse a stream after its body has been read.
-            self.recording = Some(Recording::of(request.body_mut(), self.view.settings.body_limit));
+            self.recording = Some(Recording::start(request.body_mut(), self.view.settings.body_limit));
         }
     }
 
@@ -175,11 +175,13 @@ impl Job<'_> {
             .unwrap_or_else(|| (nanos(cluster.interval) as f64 * (0.75 + fastrand::f64() / 2.0)) as Nanos);
         let in_time =
             asked.is_none_or(|wait| wait <= LONGEST_WAIT) && self.now.saturating_add(wait) < self.deadline;
-        (in_time && retries.paid < cluster.retries && (never_sent || self.target.state.budget.withdraw()))
-            .then(|| {
-                retries.paid += 1;
-                wait
-            })
+        (in_time
+            && retries.paid < cluster.retries
+            && (never_sent || self.target.state.retry_budget.withdraw()))
+        .then(|| {
+            retries.paid += 1;
+            wait
+        })
     }
 
     #[cold]

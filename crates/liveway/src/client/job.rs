@@ -24,9 +24,10 @@ use crate::clock::{Alarm, NEVER, Nanos, nanos, within};
 use crate::context::Context;
 use crate::protocol::body::{Body, Peeked, Recording, Upload};
 use crate::protocol::deadline;
-use crate::protocol::descriptors::{Direction, PREFIX, framed_length};
+use crate::protocol::descriptors::{Direction, PREFIX_LENGTH, framed_length};
+use crate::runtime::callee::Target;
 use crate::runtime::counters::Timer;
-use crate::runtime::view::{Target, View};
+use crate::runtime::view::View;
 
 /// A call to a known service.
 pub(crate) struct Job<'a> {
@@ -248,8 +249,8 @@ impl<'a> Job<'a> {
                 peeked.fill(settings.body_limit).await;
                 return peeked.data().len();
             }
-            peeked.fill(PREFIX - 1).await;
-            let length = framed_length(&peeked.data()).unwrap_or(PREFIX);
+            peeked.fill(PREFIX_LENGTH - 1).await;
+            let length = framed_length(&peeked.data()).unwrap_or(PREFIX_LENGTH);
             peeked.fill(if length <= settings.body_limit { length - 1 } else { 0 }).await;
             length
         };

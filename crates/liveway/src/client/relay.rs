@@ -11,7 +11,8 @@ use parking_lot::Mutex;
 use super::Step;
 use super::attempt::Attempt;
 use crate::context::Context;
-use crate::runtime::view::{Target, View};
+use crate::runtime::callee::Target;
+use crate::runtime::view::View;
 
 /// In the extensions of a request that a layer passes inwards.
 #[derive(Clone)]

@@ -77,7 +77,7 @@ impl Job<'_> {
         if self.is_limited() {
             let (limits, limiters) = (
                 &self.effective.rate_limits,
-                &self.target.state.effective_policies[self.effective.index].rates,
+                &self.target.state.effective_policies[self.effective.index].rate_limiters,
             );
             wait = rate_limits::admit(
                 &rate_limits::matching(

@@ -25,7 +25,8 @@ use crate::governance::Governance;
 use crate::protocol::body::{Body, Foreign};
 use crate::protocol::error::{CallError, CallErrorKind};
 use crate::runtime::callee::Callee;
-use crate::runtime::view::{Target, View};
+use crate::runtime::callee::Target;
+use crate::runtime::view::View;
 use crate::server::{connection, policy_request, refuse, view_of};
 use crate::transport::Transport;
 
@@ -110,7 +111,7 @@ async fn forward(
     target_uri.into_iter().for_each(|whole| *request.uri_mut() = whole);
     let key = std::mem::take(request.extensions_mut()).remove::<crate::StickyKey>();
     key.into_iter().for_each(|key| _ = request.extensions_mut().insert(key));
-    let hops = headers::prepare(request, &connection)?;
+    let hops = headers::prepare_request(request, &connection)?;
     snapshot.policy.spaces.store(
         request.headers_mut(),
         entry.as_ref(),

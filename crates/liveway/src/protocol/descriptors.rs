@@ -10,7 +10,7 @@ use serde_json::Value as Json;
 
 /// The length of the prefix before each message: one byte that says whether the message is compressed, and
 /// four for the message's length.
-pub(crate) const PREFIX: usize = 5;
+pub(crate) const PREFIX_LENGTH: usize = 5;
 
 /// Which of a method's two message types is meant.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,8 +28,8 @@ pub(crate) struct Descriptors {
 
 /// The length of the first message in `data`, prefix included. It is `None` until the whole prefix is there.
 pub(crate) fn framed_length(data: &[u8]) -> Option<usize> {
-    let [_compressed, length @ ..] = *data.first_chunk::<PREFIX>()?;
-    Some(PREFIX.saturating_add(u32::from_be_bytes(length) as usize))
+    let [_compressed, length @ ..] = *data.first_chunk::<PREFIX_LENGTH>()?;
+    Some(PREFIX_LENGTH.saturating_add(u32::from_be_bytes(length) as usize))
 }
 
 #[cfg(feature = "descriptors")]
@@ -97,7 +97,7 @@ fn first_uncompressed_message(data: &[u8]) -> Option<&[u8]> {
     if is_compressed {
         return None;
     }
-    data.get(PREFIX..framed_length(data)?)
+    data.get(PREFIX_LENGTH..framed_length(data)?)
 }
 
 /// Adds the fields of `other` to `json`, at every depth. Where both have a plain value, `other` wins.

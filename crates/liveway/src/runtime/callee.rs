@@ -10,14 +10,13 @@ use liveway_policy::service::{EffectivePolicy, Service};
 
 use super::counters::{Side, Traffic};
 use super::handover::Handover;
-pub(crate) use super::outage::outlier_cap;
 use super::outage::{KnownOutage, Survey};
 use super::retry_budget::RetryBudget;
 use super::settings::Settings;
 use crate::clock::Nanos;
 use crate::state::balance::{Bindings, CURSORS_PER_BUCKET, InstanceState};
 use crate::state::breaker::{BreakerSet, HealthVersion};
-use crate::state::rate_limit::Limiter;
+use crate::state::rate_limit::RateLimiter;
 
 /// A service that can be called: its policy, its pool of instances and its state.
 pub(crate) type Target = liveway_policy::snapshot::Target<Callee>;
@@ -34,7 +33,7 @@ pub(crate) struct Callee {
     pub(crate) traffic: Arc<Traffic>,
     pub(crate) has_had_instances: bool,
     pub(crate) health_version: Arc<HealthVersion>,
-    pub(crate) budget: Arc<RetryBudget>,
+    pub(crate) retry_budget: Arc<RetryBudget>,
     /// One for each of the service's effective policies.
     pool_caches: Vec<PoolCache>,
     /// From the hash of an address to its member. It is built at the first sticky call that needs it.
@@ -46,7 +45,7 @@ pub(crate) struct PolicyState {
     /// One for each breaker policy.
     pub(crate) breakers: Vec<Arc<BreakerSet>>,
     /// One for each rate limit if calls obey rate limits, and otherwise empty.
-    pub(crate) rates: Vec<Arc<Limiter>>,
+    pub(crate) rate_limiters: Vec<Arc<RateLimiter>>,
     pub(crate) bindings: Arc<Bindings>,
 }
 
@@ -80,7 +79,7 @@ impl Callee {
             traffic,
             has_had_instances: had_instances_before || !pool.members.is_empty(),
             health_version: before.map(|before| before.health_version.clone()).unwrap_or_default(),
-            budget: before.map(|before| before.budget.clone()).unwrap_or_default(),
+            retry_budget: before.map(|before| before.retry_budget.clone()).unwrap_or_default(),
             pool_caches: service.effective_policies.iter().map(|_| PoolCache::default()).collect(),
             members_by_hash: OnceLock::new(),
         }
@@ -161,7 +160,7 @@ fn policy_states(service: &Service, earlier: Option<&Target>, settings: &Setting
     let mut breaker_sets =
         Handover::new(earlier_states.iter().flat_map(|state| &state.breakers), |set| &set.key);
     let mut limiters =
-        Handover::new(earlier_states.iter().flat_map(|state| &state.rates), |limiter| &limiter.key);
+        Handover::new(earlier_states.iter().flat_map(|state| &state.rate_limiters), |limiter| &limiter.key);
     let bindings_by_name: Map<_, _> = earlier_policies
         .zip(earlier_states)
         .map(|(effective, state)| (&effective.name, &state.bindings))
@@ -170,13 +169,13 @@ fn policy_states(service: &Service, earlier: Option<&Target>, settings: &Setting
     let mut states = Vec::with_capacity(service.effective_policies.len());
     for effective in &service.effective_policies {
         let breakers = breaker_sets.breaker_sets(effective);
-        let rates = if settings.limits_calls {
+        let rate_limiters = if settings.limits_calls {
             limiters.rate_limiters(effective, settings.clock.now())
         } else {
             Vec::new()
         };
         let bindings = bindings_by_name.get(&effective.name).copied().cloned().unwrap_or_default();
-        states.push(PolicyState { breakers, rates, bindings });
+        states.push(PolicyState { breakers, rate_limiters, bindings });
     }
     states.into()
 }

@@ -8,7 +8,7 @@ use liveway_policy::service::{Breaker, ConcurrencyLimit, EffectivePolicy, RateLi
 use crate::clock::Nanos;
 use crate::state::breaker::BreakerSet;
 use crate::state::concurrency::ConcurrencyLimiter;
-use crate::state::rate_limit::Limiter;
+use crate::state::rate_limit::RateLimiter;
 
 /// Hands state on from one policy to the next by its key. Entries of the new policy that have the same key
 /// share their state.
@@ -35,15 +35,15 @@ impl<T> Handover<T> {
     }
 }
 
-impl Handover<Limiter> {
+impl Handover<RateLimiter> {
     /// One limiter for each of the policy's rate limits.
-    pub(super) fn rate_limiters(&mut self, effective: &EffectivePolicy, now: Nanos) -> Vec<Arc<Limiter>> {
+    pub(super) fn rate_limiters(&mut self, effective: &EffectivePolicy, now: Nanos) -> Vec<Arc<RateLimiter>> {
         effective.rate_limits.iter().map(|limit| self.rate_limiter(limit, now)).collect()
     }
 
-    fn rate_limiter(&mut self, limit: &RateLimit, now: Nanos) -> Arc<Limiter> {
+    fn rate_limiter(&mut self, limit: &RateLimit, now: Nanos) -> Arc<RateLimiter> {
         self.get_or_make(&limit.key, |earlier| {
-            let limiter = Limiter::succeeding(earlier, limit, now);
+            let limiter = RateLimiter::succeeding(earlier, limit, now);
 
             let is_new = earlier.is_none_or(|earlier| !Arc::ptr_eq(earlier, &limiter));
             if is_new && limiter.is_shared() && cfg!(not(feature = "redis")) {

@@ -12,7 +12,7 @@ pub(crate) mod rate_limits;
 #[cfg(feature = "redis")]
 pub(crate) mod redis;
 #[cfg(feature = "redis")]
-mod redis_servers;
+pub(crate) mod redis_servers;
 mod retry_budget;
 pub(crate) mod settings;
 pub(crate) mod store;

@@ -85,7 +85,7 @@ impl Survey<'_> {
 
         let mut barring = Vec::new();
         for (policy, set) in self.breaker_policies.iter().zip(self.breaker_sets) {
-            if policy.level == Level::Instance && !set.is_over(outlier_cap(policy, group_size)) {
+            if policy.level == Level::Instance && !set.exceeds_cap(outlier_cap(policy, group_size)) {
                 barring.push(BarringPolicy { settings: &policy.settings, set });
             }
         }

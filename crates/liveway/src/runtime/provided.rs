@@ -12,7 +12,7 @@ use liveway_policy::{Map, Text};
 use super::handover::Handover;
 use crate::clock::Nanos;
 use crate::state::concurrency::ConcurrencyLimiter;
-use crate::state::rate_limit::Limiter;
+use crate::state::rate_limit::RateLimiter;
 
 /// Every service whose policy may govern an incoming request.
 pub(crate) struct ProvidedServices {
@@ -32,9 +32,9 @@ pub(crate) struct ProvidedService {
 /// The limiters of one effective policy.
 pub(crate) struct Limits {
     /// One for each rate limit, in the policy's order.
-    pub(crate) rates: Vec<Arc<Limiter>>,
+    pub(crate) rate_limiters: Vec<Arc<RateLimiter>>,
     /// One for each concurrency limit, in the policy's order.
-    pub(crate) gates: Vec<Arc<ConcurrencyLimiter>>,
+    pub(crate) concurrency_limiters: Vec<Arc<ConcurrencyLimiter>>,
 }
 
 impl ProvidedServices {
@@ -49,8 +49,8 @@ impl ProvidedServices {
             let mut limits = Vec::with_capacity(service.effective_policies.len());
             for effective in &service.effective_policies {
                 limits.push(Limits {
-                    rates: rate_limiters.rate_limiters(effective, now),
-                    gates: concurrency_limiters.concurrency_limiters(effective),
+                    rate_limiters: rate_limiters.rate_limiters(effective, now),
+                    concurrency_limiters: concurrency_limiters.concurrency_limiters(effective),
                 });
             }
             ProvidedService { service, limits }
@@ -78,15 +78,15 @@ impl ProvidedServices {
     }
 
     /// Every rate limiter once, in the order of their keys.
-    pub(crate) fn rate_limiters(&self) -> impl Iterator<Item = &Arc<Limiter>> {
-        let all = self.limits().flat_map(|limits| &limits.rates);
+    pub(crate) fn rate_limiters(&self) -> impl Iterator<Item = &Arc<RateLimiter>> {
+        let all = self.limits().flat_map(|limits| &limits.rate_limiters);
         let by_key: BTreeMap<_, _> = all.map(|limiter| (&limiter.key, limiter)).collect();
         by_key.into_values()
     }
 
     /// Every concurrency limiter once, in the order of their keys.
     pub(crate) fn concurrency_limiters(&self) -> impl Iterator<Item = &Arc<ConcurrencyLimiter>> {
-        let all = self.limits().flat_map(|limits| &limits.gates);
+        let all = self.limits().flat_map(|limits| &limits.concurrency_limiters);
         let by_key: BTreeMap<_, _> = all.map(|limiter| (&limiter.key, limiter)).collect();
         by_key.into_values()
     }

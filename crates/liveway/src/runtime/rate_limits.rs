@@ -10,10 +10,10 @@ use liveway_policy::{Reason, Refusal};
 use smallvec::SmallVec;
 
 use crate::clock::{Clock, Nanos, nanos};
-use crate::state::rate_limit::{Limiter, reserve_all};
+use crate::state::rate_limit::{RateLimiter, reserve_all};
 
 /// The limiters that apply to a request, each with the longest wait that it allows.
-pub(crate) type Matching<'a> = SmallVec<[(&'a Arc<Limiter>, Nanos); 4]>;
+pub(crate) type Matching<'a> = SmallVec<[(&'a Arc<RateLimiter>, Nanos); 4]>;
 
 /// Picks the limiters whose limit's conditions the request meets. `limiters` has one for each of `limits`.
 ///
@@ -21,7 +21,7 @@ pub(crate) type Matching<'a> = SmallVec<[(&'a Arc<Limiter>, Nanos); 4]>;
 #[inline(always)]
 pub(crate) fn matching<'a>(
     limits: &[RateLimit],
-    limiters: &'a [Arc<Limiter>],
+    limiters: &'a [Arc<RateLimiter>],
     request: &Request<'_>,
     keys: &Keys,
     time_left: Nanos,
@@ -52,7 +52,7 @@ fn max_wait(limit: &RateLimit) -> Nanos {
 /// Takes a permit from every limiter or from none, and returns how long the request must wait for its turn.
 #[inline]
 pub(crate) fn admit(
-    limits: &[(&Arc<Limiter>, Nanos)],
+    limits: &[(&Arc<RateLimiter>, Nanos)],
     now: Nanos,
     clock: Clock,
 ) -> Result<Duration, Refusal> {

@@ -11,10 +11,9 @@ use liveway_policy::service::{Algorithm, RedisServer};
 
 use super::rate_limits::{admit, refusal};
 use super::redis_servers::Decision;
-pub(crate) use super::redis_servers::Servers;
 use super::settings::Settings;
 use crate::clock::{Nanos, nanos};
-use crate::state::rate_limit::Limiter;
+use crate::state::rate_limit::RateLimiter;
 
 /// How long a request waits for Redis, unless its limit says otherwise.
 const DEFAULT_TIMEOUT: Duration = Duration::from_millis(50);
@@ -22,7 +21,10 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_millis(50);
 /// Waits for a permit from every limiter. Each limiter comes with the longest wait that it allows.
 ///
 /// The local limits are asked first, and are refunded if a shared one refuses.
-pub(crate) async fn wait(limits: Vec<(Arc<Limiter>, Nanos)>, settings: Arc<Settings>) -> Result<(), Refusal> {
+pub(crate) async fn wait(
+    limits: Vec<(Arc<RateLimiter>, Nanos)>,
+    settings: Arc<Settings>,
+) -> Result<(), Refusal> {
     let local: Vec<_> = limits
         .iter()
         .filter(|(limiter, _)| !limiter.is_shared())
@@ -54,7 +56,7 @@ pub(crate) async fn wait(limits: Vec<(Arc<Limiter>, Nanos)>, settings: Arc<Setti
 
 /// Takes a permit of one shared limit, and returns how long the request must wait for its turn.
 async fn admit_shared(
-    limiter: &Arc<Limiter>,
+    limiter: &Arc<RateLimiter>,
     server: &RedisServer,
     max_wait: Nanos,
     settings: &Settings,

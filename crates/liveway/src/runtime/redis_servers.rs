@@ -14,7 +14,7 @@ use redis::{
 };
 
 use crate::clock::{MICROSECOND, Nanos, SECOND};
-use crate::state::rate_limit::Limiter;
+use crate::state::rate_limit::RateLimiter;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long no new connection is tried after a try has begun, or after a connection has failed.
@@ -121,7 +121,7 @@ impl Server {
     /// `timeout` applies once to getting a connection, and once more to the reply.
     pub(super) async fn reserve(
         self: &Arc<Self>,
-        limiter: &Limiter,
+        limiter: &RateLimiter,
         max_wait: Nanos,
         timeout: Duration,
         now: Nanos,
@@ -185,7 +185,7 @@ impl Server {
 }
 
 /// [`SCRIPT`] with the keys and arguments of one request.
-fn script_for(limiter: &Limiter, max_wait: Nanos) -> ScriptInvocation<'static> {
+fn script_for(limiter: &RateLimiter, max_wait: Nanos) -> ScriptInvocation<'static> {
     let mut script = SCRIPT.prepare_invoke();
     script.arg(max_wait / MICROSECOND);
     for (index, window) in limiter.windows.iter().enumerate() {

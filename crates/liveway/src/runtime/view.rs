@@ -6,11 +6,8 @@ use liveway_policy::request::Request;
 use liveway_policy::snapshot::Snapshot;
 
 use super::callee::Callee;
-pub(crate) use super::callee::Target;
-pub(crate) use super::provided::Limits;
 use super::provided::{ProvidedService, ProvidedServices};
 use super::settings::Settings;
-pub(crate) use super::write_epoch::RunningWrite;
 use super::write_epoch::WriteEpoch;
 
 /// Everything that a request is decided by. A request uses one view from start to end.

@@ -8,7 +8,7 @@ use crate::BoxFuture;
 use crate::clock::{Clock, Nanos};
 use crate::context::{Context, OutsideReport};
 use crate::runtime::counters::Timer;
-use crate::runtime::view::RunningWrite;
+use crate::runtime::write_epoch::RunningWrite;
 use crate::state::concurrency::Permit;
 
 /// One request's way through the steps of one layer. Most requests take them all at once. One that

@@ -7,7 +7,7 @@ use tower::Layer;
 
 use super::admission::{Admission, Verdict, Waited};
 use super::{ServerLayer, ServerService, Steps};
-use crate::runtime::view::Limits;
+use crate::runtime::provided::Limits;
 
 /// Applies this service's `concurrencyLimitPolicies`. A request that gets no permit within `maxWaitMs`
 /// gets 429, or `RESOURCE_EXHAUSTED`.
@@ -65,7 +65,7 @@ impl<S> Layer<S> for ConcurrencyLimitLayer {
 
 /// Takes a permit of each limit that matches, and waits at the first that has none free.
 #[inline]
-pub(super) fn enter(
+pub(super) fn acquire(
     admission: &mut Admission,
     effective: &EffectivePolicy,
     limits: &Limits,
@@ -75,20 +75,20 @@ pub(super) fn enter(
         return Ok(Verdict::Pass);
     }
 
-    let all = effective.concurrency_limits.iter().zip(&limits.gates);
+    let all = effective.concurrency_limits.iter().zip(&limits.concurrency_limiters);
     for (limit, limiter) in all.skip(admission.concurrency_limits_passed) {
         admission.concurrency_limits_passed += 1;
         if !limit.when.matches(request, &admission.context.data().keys) {
             continue;
         }
-        match limiter.try_enter() {
+        match limiter.try_acquire() {
             Some(permit) => admission.hold.permits.push(permit),
             None if limit.max_wait.is_zero() => return Err(Reason::ConcurrencyLimited.into()),
             None => {
                 let max_wait =
                     admission.context.time_left().map_or(limit.max_wait, |left| left.min(limit.max_wait));
-                let entering = limiter.clone().enter(max_wait);
-                return Ok(Verdict::Wait(Box::pin(async { entering.await.map(Waited::Permit) })));
+                let acquiring = limiter.clone().acquire(max_wait);
+                return Ok(Verdict::Wait(Box::pin(async { acquiring.await.map(Waited::Permit) })));
             }
         }
     }

@@ -8,8 +8,9 @@ use tower::Layer;
 use super::admission::{Admission, Verdict, Waited};
 use super::{ServerLayer, ServerService, Steps};
 use crate::clock::NEVER;
+use crate::runtime::provided::Limits;
 use crate::runtime::rate_limits;
-use crate::runtime::view::{Limits, View};
+use crate::runtime::view::View;
 
 /// Applies this service's `rateLimitPolicies`. A request whose turn does not come within `maxWaitMs` gets
 /// 429 with `Retry-After`, or `RESOURCE_EXHAUSTED`.
@@ -74,7 +75,7 @@ pub(super) fn admit(
     request: &Request<'_>,
     view: &View,
 ) -> Result<Verdict, Refusal> {
-    if !admission.take(Steps::RATE_LIMIT) || limits.rates.is_empty() {
+    if !admission.take(Steps::RATE_LIMIT) || limits.rate_limiters.is_empty() {
         return Ok(Verdict::Pass);
     }
 
@@ -82,8 +83,13 @@ pub(super) fn admit(
     let now = admission.now(clock);
     let context = admission.context.data();
     let time_left = context.deadline.map_or(NEVER, |deadline| clock.at(deadline).saturating_sub(now));
-    let matching =
-        rate_limits::matching(&effective.rate_limits, &limits.rates, request, &context.keys, time_left);
+    let matching = rate_limits::matching(
+        &effective.rate_limits,
+        &limits.rate_limiters,
+        request,
+        &context.keys,
+        time_left,
+    );
 
     #[cfg(feature = "redis")]
     if matching.iter().any(|(limiter, _)| limiter.is_shared()) {

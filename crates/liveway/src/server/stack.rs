@@ -91,7 +91,7 @@ fn apply_policy<B>(
 
     // Permissions come first, so that a caller who is not allowed uses up no limit.
     permission::check(admission, effective, &request)?;
-    if let Verdict::Wait(permit) = concurrency_limit::enter(admission, effective, limits, &request)? {
+    if let Verdict::Wait(permit) = concurrency_limit::acquire(admission, effective, limits, &request)? {
         return Ok(Verdict::Wait(permit));
     }
     if let Verdict::Wait(turn) = rate_limit::admit(admission, effective, limits, &request, view)? {

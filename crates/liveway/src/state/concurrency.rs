@@ -72,7 +72,7 @@ impl ConcurrencyLimiter {
 
     /// Takes a permit, if one is free now.
     #[inline]
-    pub(crate) fn try_enter(self: &Arc<Self>) -> Option<Permit> {
+    pub(crate) fn try_acquire(self: &Arc<Self>) -> Option<Permit> {
         loop {
             self.permits.try_acquire().ok()?.forget();
             if self.pay_debt(1) == 0 {
@@ -82,15 +82,15 @@ impl ConcurrencyLimiter {
     }
 
     /// Waits up to `max_wait` for a permit. A request that finds the queue full is refused at once.
-    pub(crate) async fn enter(self: Arc<Self>, max_wait: Duration) -> Result<Permit, Refusal> {
+    pub(crate) async fn acquire(self: Arc<Self>, max_wait: Duration) -> Result<Permit, Refusal> {
         let place_in_queue = self.queue.try_acquire().map_err(|_| Reason::ConcurrencyLimited)?;
-        tokio::time::timeout(max_wait, self.acquire()).await.map_err(|_| Reason::ConcurrencyLimited)?;
+        tokio::time::timeout(max_wait, self.take_unowed()).await.map_err(|_| Reason::ConcurrencyLimited)?;
         drop(place_in_queue);
         Ok(Permit(self))
     }
 
     /// Takes permits from the semaphore until one is not owed.
-    async fn acquire(&self) {
+    async fn take_unowed(&self) {
         // Acquiring fails only if the semaphore is closed, and this one never is.
         while let Ok(permit) = self.permits.acquire().await {
             permit.forget();
@@ -141,7 +141,7 @@ mod tests {
                 }
                 1..5 => drop(held.pop()),
                 _ => {
-                    let permit = limiter.try_enter();
+                    let permit = limiter.try_acquire();
                     assert_eq!(permit.is_some(), held.len() < limit as usize);
                     held.extend(permit);
                 }
@@ -157,7 +157,7 @@ mod tests {
 
         let race = || {
             for _ in 0..20_000 {
-                let Some(permit) = limiter.try_enter() else { continue };
+                let Some(permit) = limiter.try_acquire() else { continue };
                 assert!(running.fetch_add(1, SeqCst) < 3);
                 std::thread::yield_now();
                 running.fetch_sub(1, SeqCst);

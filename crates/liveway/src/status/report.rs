@@ -16,7 +16,7 @@ use crate::runtime::counters::Traffic;
 use crate::state::balance::InstanceState;
 use crate::state::breaker::Phase;
 use crate::state::concurrency::{ConcurrencyLimiter, Usage};
-use crate::state::rate_limit::Limiter;
+use crate::state::rate_limit::RateLimiter;
 use crate::telemetry::{BreakerCensus, breaker_censuses};
 
 /// The most instances that are listed for one service. The totals count all of them.
@@ -224,7 +224,7 @@ fn breaker(census: BreakerCensus<'_>) -> Json {
     json!({ "name": census.key, "states": Json::from_iter(states) })
 }
 
-fn rate_limit(limiter: &Limiter, now: Nanos) -> Json {
+fn rate_limit(limiter: &RateLimiter, now: Nanos) -> Json {
     json!({ "name": &*limiter.key, "spent": limiter.spent(now) })
 }
 

@@ -40,7 +40,7 @@ pub(super) fn ask_for_websocket(headers: &mut HeaderMap) {
 
 /// Turns a client's request into the one that is sent on: a path with `Host`, in HTTP/1.1 unless the
 /// instance wants otherwise. Returns how many gateways have passed the request on before.
-pub(super) fn prepare<B>(request: &mut Request<B>, connection: &Connection) -> Result<u32, Refusal> {
+pub(super) fn prepare_request<B>(request: &mut Request<B>, connection: &Connection) -> Result<u32, Refusal> {
     let received_version = std::mem::replace(request.version_mut(), Version::HTTP_11);
     let authority = take_authority(request.uri_mut());
 

@@ -59,7 +59,7 @@ struct Replay {
 impl Recording {
     /// Starts to record up to `limit` bytes of `body`. What is left in `body` is for the first attempt.
     #[inline]
-    pub(crate) fn of(body: &mut Body, limit: usize) -> Self {
+    pub(crate) fn start(body: &mut Body, limit: usize) -> Self {
         if let Some(bytes) = body.whole() {
             return Self::Whole(bytes);
         }

@@ -53,7 +53,7 @@ pub(crate) enum Denial {
 pub(crate) struct Ticket {
     generation: u64,
     /// Whether the call holds one of a half-open breaker's slots.
-    pub(crate) probe: bool,
+    pub(crate) is_probe: bool,
 }
 
 /// How a call went.
@@ -88,7 +88,7 @@ impl Breaker {
     ) -> Result<Ticket, Denial> {
         match self.closed_generation.load(Acquire) {
             NO_SHORTCUT => self.admit_with_lock(settings, now, draw()),
-            generation => Ok(Ticket { generation, probe: false }),
+            generation => Ok(Ticket { generation, is_probe: false }),
         }
     }
 
@@ -106,13 +106,13 @@ impl Breaker {
             State::HalfOpen(probing) if probing.has_free_slot(settings) => {
                 probing.take_slot(now);
                 self.announce_change();
-                Ok(Ticket { generation, probe: true })
+                Ok(Ticket { generation, is_probe: true })
             }
             State::Open { .. } | State::HalfOpen(_) => Err(Denial::Open),
             State::RampingUp { since } if ramp_denies(settings, now.saturating_sub(*since), draw) => {
                 Err(Denial::RampingUp)
             }
-            State::Closed | State::RampingUp { .. } => Ok(Ticket { generation, probe: false }),
+            State::Closed | State::RampingUp { .. } => Ok(Ticket { generation, is_probe: false }),
         }
     }
 
@@ -176,7 +176,7 @@ impl Breaker {
     /// Ends a call that says nothing about the service. If the call was a probe, its slot is freed.
     #[inline]
     pub(crate) fn cancel(&self, ticket: Ticket) {
-        if !ticket.probe {
+        if !ticket.is_probe {
             return;
         }
 

@@ -69,7 +69,7 @@ impl BreakerSet {
 
     /// Whether more instances are ejected than `cap` allows, which happens when other instances leave.
     /// While that is so, this policy keeps calls from no instance.
-    pub(crate) fn is_over(&self, cap: u32) -> bool {
+    pub(crate) fn exceeds_cap(&self, cap: u32) -> bool {
         self.ejected.get() > cap
     }
 

@@ -19,7 +19,7 @@ use self::window::RateWindow;
 use crate::clock::Nanos;
 
 /// The counters of one rate limit. A request needs a permit from each of the limit's windows.
-pub(crate) struct Limiter {
+pub(crate) struct RateLimiter {
     pub(crate) key: Arc<str>,
     pub(crate) algorithm: Algorithm,
     /// The windows as the policy gives them.
@@ -28,7 +28,7 @@ pub(crate) struct Limiter {
     rate_windows: Vec<RateWindow>,
 }
 
-impl Limiter {
+impl RateLimiter {
     /// The limiter for `limit`, given the one that had the same key under the previous policy.
     ///
     /// `earlier` itself is returned if it counts in the same way. Otherwise the new limiter starts with the
@@ -126,7 +126,7 @@ fn refund_windows(windows: &[RateWindow], turn: Nanos) {
 /// Returns how long the request must wait. If the request is refused, the error is how long it is until
 /// every limiter has a free permit.
 #[inline]
-pub(crate) fn reserve_all(limits: &[(&Arc<Limiter>, Nanos)], now: Nanos) -> Result<Nanos, Nanos> {
+pub(crate) fn reserve_all(limits: &[(&Arc<RateLimiter>, Nanos)], now: Nanos) -> Result<Nanos, Nanos> {
     let longest_wait = || limits.iter().map(|(limiter, _)| limiter.wait(now)).max().unwrap_or(0);
 
     // Looking first keeps a refused request from holding permits, however briefly.

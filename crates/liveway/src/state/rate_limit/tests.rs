@@ -6,7 +6,7 @@ use liveway_policy::service::{Algorithm, RateLimit, Window};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
-use super::{Limiter, reserve_all};
+use super::{RateLimiter, reserve_all};
 use crate::clock::{Nanos, SECOND};
 
 const MILLI: Nanos = SECOND / 1_000;
@@ -31,12 +31,12 @@ fn limit(algorithm: Algorithm, windows: &[Window]) -> RateLimit {
     }
 }
 
-fn limiter(algorithm: Algorithm, windows: &[Window]) -> Arc<Limiter> {
-    Limiter::succeeding(None, &limit(algorithm, windows), 0)
+fn limiter(algorithm: Algorithm, windows: &[Window]) -> Arc<RateLimiter> {
+    RateLimiter::succeeding(None, &limit(algorithm, windows), 0)
 }
 
 /// Sends a request that will not wait at each of these times, and returns the turns of those admitted.
-fn send(limiter: &Limiter, times: impl IntoIterator<Item = Nanos>) -> Vec<Nanos> {
+fn send(limiter: &RateLimiter, times: impl IntoIterator<Item = Nanos>) -> Vec<Nanos> {
     let mut turns = Vec::new();
     for now in times {
         if let Ok(turn) = limiter.reserve(now, 0) {
@@ -189,7 +189,7 @@ fn an_edited_limit_keeps_the_share_that_is_spent() {
         let before = limiter(algorithm.clone(), &[per_second(10)]);
         assert_eq!(send(&before, [0; 6]).len(), 6);
 
-        let after = Limiter::succeeding(Some(&before), &limit(algorithm, &[per_second(100)]), 0);
+        let after = RateLimiter::succeeding(Some(&before), &limit(algorithm, &[per_second(100)]), 0);
         assert_eq!(send(&after, [0; 100]).len(), 40);
     }
 }
