@@ -1,8 +1,9 @@
 //! Each concern as a layer of its own.
 //!
-//! [`Governance::server_layer`] and [`Governance::client_layer`] take all the steps of their side.
-//! A layer here takes one, by the same policy and with the same state. Stack them in the order in
-//! which they are listed below, or join them into one with `and`, which is cheaper.
+//! [`Governance::server_layer`](crate::Governance::server_layer) and
+//! [`Governance::client_layer`](crate::Governance::client_layer) take all the steps of their side. A layer
+//! here takes one, by the same policy and with the same state. Stack them with anyone's layers between, or
+//! join them into one with `and`, which is cheaper.
 //!
 //! | Server | Client |
 //! |---|---|
@@ -16,83 +17,39 @@
 //! | | [`FaultLayer`] |
 //! | | [`PropagateLayer`] |
 //!
-//! Without a [`BalanceLayer`], a client layer picks among the instances that it leaves by weight.
+//! # Stacking server layers
+//!
+//! Each takes its step where it stands, so stack them in the order above. They use one snapshot for a request.
+//!
+//! # Stacking client layers
+//!
+//! In any order, they have the outcome of one layer with all their steps. A layer of yours sees:
+//!
+//! | If it stands | It runs | The host in the URL is |
+//! |---|---|---|
+//! | outside [`FailoverLayer`] | once for a call | the service's name |
+//! | inside that, and outside another of ours | for each attempt | the service's name |
+//! | inside all of ours | for each attempt | the instance, and there is an [`Endpoint`](crate::Endpoint) |
+//!
+//! Once the layers further out have every step, as the whole stack has, the instance is picked there, and
+//! any of ours further in pass the request on.
+//!
+//! A layer between ours must keep the request's extensions, and must not send the request past the inner
+//! ones. If its `poll_ready` does not reach them, as with a `Buffer`, the stack's first calls show it an
+//! instance. That is the instance called, unless the inner layers' steps rule it out.
 
-use tower::Layer;
-
-use crate::client::Step as Client;
-use crate::client::{ClientLayer, ClientService};
-use crate::governance::Governance;
+pub use crate::client::balance::BalanceLayer;
+pub use crate::client::breaker::BreakerLayer;
+pub use crate::client::call_limit::CallLimitLayer;
+pub use crate::client::failover::FailoverLayer;
+pub use crate::client::fault::FaultLayer;
+pub use crate::client::lane::LaneLayer;
+pub use crate::client::propagate::PropagateLayer;
+pub use crate::client::tag_route::TagRouteLayer;
+pub use crate::client::unit::UnitLayer;
 pub use crate::server::concurrency_limit::ConcurrencyLimitLayer;
 pub use crate::server::context::ContextLayer;
 pub use crate::server::permission::PermissionLayer;
 pub use crate::server::rate_limit::RateLimitLayer;
 pub use crate::server::tag::TagLayer;
 pub use crate::server::unit_guard::UnitGuardLayer;
-
-macro_rules! layers {
-    ($stack:ident, $service:ident, $around:literal; $($(#[$doc:meta])* $name:ident = $steps:expr;)*) => {$(
-        $(#[$doc])*
-        ///
-        /// ```
-        /// # #[tokio::main] async fn main() -> Result<(), liveway::Error> {
-        /// # let governance = liveway::Governance::builder("storefront").build().await?;
-        #[doc = concat!("let layer = liveway::layer::", stringify!($name), "::new(&governance);")]
-        #[doc = $around]
-        /// # Ok(()) }
-        /// ```
-        #[derive(Clone, Debug)]
-        pub struct $name($stack);
-
-        impl $name {
-            /// The layer, under this governance.
-            pub fn new(governance: &Governance) -> Self {
-                Self($stack::new(governance, $steps))
-            }
-
-            #[doc = concat!("One layer with the steps of both: see [`", stringify!($stack), "::and`].")]
-            pub fn and(self, other: impl Into<$stack>) -> $stack {
-                self.0.and(other)
-            }
-        }
-
-        impl From<$name> for $stack {
-            fn from(layer: $name) -> Self {
-                layer.0
-            }
-        }
-
-        impl<S> Layer<S> for $name {
-            type Service = $service<S>;
-
-            fn layer(&self, inner: S) -> Self::Service {
-                self.0.layer(inner)
-            }
-        }
-    )*};
-}
-
-layers! {
-    ClientLayer, ClientService,
-    "# let transport = tower::service_fn(async |_: http::Request<liveway::Body>| Ok::<_, liveway::CallError>(http::Response::new(String::new())));\nlet client = tower::ServiceBuilder::new().layer(layer).service(transport);";
-
-    /// Applies `clusterPolicy`: one deadline, and retries on other instances within the budget.
-    FailoverLayer = Client::FAILOVER | Client::OPEN;
-    /// Applies `circuitBreakPolicies`, at all three levels, with their `degradeConfig`.
-    BreakerLayer = Client::BREAKER | Client::OPEN;
-    /// Applies the `rateLimitPolicies` of the service called, if
-    /// [`limit_calls`](crate::Builder::limit_calls) is on.
-    CallLimitLayer = Client::RATE | Client::OPEN;
-    /// Keeps the instances of the unit and the cell that `livePolicy` and the unit rule choose.
-    UnitLayer = Client::UNIT | Client::OPEN;
-    /// Keeps the instances of the destination that `routePolicies` draw.
-    TagRouteLayer = Client::ROUTE | Client::OPEN;
-    /// Keeps the instances of the call's lane or, if it has none, of its fallback.
-    LaneLayer = Client::LANE | Client::OPEN;
-    /// Picks one instance by `loadBalancePolicy`.
-    BalanceLayer = Client::BALANCE | Client::OPEN;
-    /// Injects the delays and errors of `faultInjectionPolicies`.
-    FaultLayer = Client::FAULT | Client::OPEN;
-    /// Writes the context's routing keys to plain headers and `baggage`, for known services only.
-    PropagateLayer = Client::PROPAGATE | Client::OPEN;
-}

@@ -23,7 +23,8 @@
 //! ```
 //!
 //! Start at [`Governance`]. [`Context`] is what follows a request, a [`Refusal`] says why Liveway
-//! answered one itself, and [`layer`] has each concern by itself.
+//! answered one itself, and [`layer`] has each concern by itself. [`Builder::attempt_layer`] puts a
+//! layer of your own around each attempt.
 //!
 //! # Features
 //!
@@ -36,7 +37,7 @@
 //! | `descriptors` | | reading and writing gRPC messages for policies |
 //! | `reqwest` | | `ReqwestMiddleware` |
 //! | `gateway` | | the edge proxy and its admin API |
-//! | `dns`, `etcd` | | those sources; `etcd` needs `protoc` to build |
+//! | `dns`, `etcd` | | those sources; building `etcd` needs `protoc` and its standard `.proto` files (on Debian, `protobuf-compiler` and `libprotobuf-dev`) |
 //! | `redis` | | rate limits shared by all processes |
 //!
 //! These work with axum 0.8, opentelemetry 0.33, tonic 0.14, and reqwest 0.13 with reqwest-middleware 0.5.
@@ -79,5 +80,6 @@ pub use self::protocol::error::{CallError, CallErrorKind};
 pub use self::server::{ServerFuture, ServerLayer, ServerService};
 pub use self::state::balance::StickyKey;
 pub use self::status::StatusPage;
+pub use self::transport::{Endpoint, Transport};
 
 type BoxFuture<T> = std::pin::Pin<Box<dyn Future<Output = T> + Send>>;

@@ -1,27 +1,32 @@
 //! The client stack as middleware for reqwest.
 
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::{Extensions, Request, Response};
 use parking_lot::Mutex;
-use reqwest::ResponseBuilderExt;
+use reqwest::{ResponseBuilderExt, Url};
 use reqwest_middleware::{Error, Middleware, Next};
 use tower::BoxError;
 
-use super::{Inner, Step, stack};
-use crate::context;
-use crate::governance::Governance;
+use super::inner::Inner;
+use super::{Steps, entry};
 use crate::protocol::body::{Body, Polled};
 use crate::protocol::error::CallError;
+use crate::runtime::Runtime;
+use crate::transport::Endpoint;
 
 /// The whole client stack, for `reqwest-middleware`.
 ///
 /// A [`Context`](crate::Context) or a [`StickyKey`](crate::StickyKey) can be given with
 /// `with_extension`. Redirects are followed inside one attempt, with the routing keys, so turn them
 /// off unless every service is trusted to redirect.
+///
+/// Middleware that is added after this one runs for each attempt, and finds its [`Endpoint`] in the
+/// extensions. [Attempt layers](crate::Builder::attempt_layer) do not apply, since reqwest sends the requests.
 ///
 /// ```
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -32,14 +37,7 @@ use crate::protocol::error::CallError;
 /// # Ok(()) }
 /// ```
 #[derive(Clone, Debug)]
-pub struct ReqwestMiddleware(Governance);
-
-impl ReqwestMiddleware {
-    /// The stack of this governance.
-    pub fn new(governance: &Governance) -> Self {
-        Self(governance.clone())
-    }
-}
+pub struct ReqwestMiddleware(pub(crate) Arc<Runtime>);
 
 #[async_trait::async_trait]
 impl Middleware for ReqwestMiddleware {
@@ -49,24 +47,25 @@ impl Middleware for ReqwestMiddleware {
         extensions: &mut Extensions,
         next: Next<'_>,
     ) -> Result<reqwest::Response, Error> {
-        let (url, view) = (request.url().clone(), self.0.0.runtime.store.view.load_full());
-        let body = request.body_mut().take().map(|body| {
-            body.as_bytes().map(Bytes::copy_from_slice).map_or_else(|| Body::new(body), Body::from)
-        });
-        let rest = Rest { next, extensions, timeout: request.timeout().copied() };
-        let mut request = Request::try_from(request)?.map(|_| body.unwrap_or_default());
-        request.extensions_mut().extend(rest.extensions.clone());
-        let context = context::for_call(
-            request.extensions().get().cloned(),
-            view.settings.bridged,
-            &view.settings.outside_keys,
-        );
-        let (mut head, body) =
-            stack::call(view, Step::ALL, context, rest, request).await.map_err(unwrapped)?.into_parts();
-        let url = head.extensions.remove::<reqwest::Url>().unwrap_or(url);
-        head.extensions
-            .extend(Response::builder().url(url).extensions_mut().map(std::mem::take).unwrap_or_default());
-        Ok(Response::from_parts(head, for_reqwest(body)).into())
+        let asked_url = request.url().clone();
+        let timeout = request.timeout().copied();
+        let body = request.body_mut().take().map(from_reqwest).unwrap_or_default();
+        let mut request = Request::try_from(request)?.map(|_| body);
+        // Middleware outside ours may send its request again, with the extensions that the last call left.
+        extensions.remove::<Endpoint>();
+        request.extensions_mut().extend(extensions.clone());
+
+        let rest = Rest { next, extensions, timeout };
+        let response =
+            entry::start(&self.0, Steps::all(), None, rest, request).await.map_err(into_reqwest_error)?;
+
+        // reqwest takes a response's URL from an extension of a private type, which only a builder can set.
+        let (mut head, body) = response.into_parts();
+        let url = head.extensions.remove::<Url>().unwrap_or(asked_url);
+        if let Some(with_url) = Response::builder().url(url).extensions_mut() {
+            head.extensions.extend(std::mem::take(with_url));
+        }
+        Ok(Response::from_parts(head, into_reqwest(body)).into())
     }
 }
 
@@ -77,24 +76,16 @@ struct Rest<'a, 'n> {
     timeout: Option<Duration>,
 }
 
-impl Inner for Rest<'_, '_> {
-    type Body = Body;
-    type Error = CallError;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), CallError>> {
-        Poll::Ready(Ok(()))
-    }
-
-    async fn call(&mut self, request: Request<Body>) -> Result<Response<Body>, CallError> {
-        let mut request =
-            reqwest::Request::try_from(request.map(for_reqwest)).map_err(CallError::of_service)?;
+impl Rest<'_, '_> {
+    async fn run(&mut self, request: Request<Body>) -> Result<Response<Body>, BoxError> {
+        let mut request = reqwest::Request::try_from(request.map(into_reqwest))?;
         *request.timeout_mut() = self.timeout;
-        let response = self.next.clone().run(request, self.extensions).await.map_err(|error| {
-            CallError::of_service(match error {
-                Error::Reqwest(error) => BoxError::from(error),
-                Error::Middleware(error) => error.into(),
-            })
-        })?;
+        let response = match self.next.clone().run(request, self.extensions).await {
+            Ok(response) => response,
+            Err(Error::Reqwest(error)) => return Err(error.into()),
+            Err(Error::Middleware(error)) => return Err(error.into()),
+        };
+
         let url = response.url().clone();
         let mut response = Response::from(response).map(Body::new);
         response.extensions_mut().insert(url);
@@ -102,19 +93,50 @@ impl Inner for Rest<'_, '_> {
     }
 }
 
+impl Inner for Rest<'_, '_> {
+    type Body = Body;
+    type Error = BoxError;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), CallError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn send(
+        &mut self,
+        request: Request<Body>,
+        endpoint: Option<&Endpoint>,
+    ) -> impl Future<Output = Result<Response<Body>, BoxError>> + Send {
+        if let Some(endpoint) = endpoint {
+            self.extensions.insert(endpoint.clone());
+        }
+        self.run(request)
+    }
+}
+
 /// reqwest's own error if that is what failed, so that `is_connect` and `is_timeout` work.
-fn unwrapped(error: CallError) -> Error {
+fn into_reqwest_error(error: CallError) -> Error {
     error.into_cause::<reqwest::Error>().map_or_else(Error::middleware, Error::Reqwest)
 }
 
-fn for_reqwest(body: Body) -> reqwest::Body {
-    body.whole().map_or_else(|| reqwest::Body::wrap(Shared(Mutex::new(body))), Into::into)
+/// A body that is all at hand stays so, which lets it be sent again whatever its size.
+fn from_reqwest(body: reqwest::Body) -> Body {
+    match body.as_bytes() {
+        Some(bytes) => Bytes::copy_from_slice(bytes).into(),
+        None => Body::new(body),
+    }
+}
+
+fn into_reqwest(body: Body) -> reqwest::Body {
+    match body.whole() {
+        Some(bytes) => bytes.into(),
+        None => reqwest::Body::wrap(SyncBody(Mutex::new(body))),
+    }
 }
 
 /// reqwest wants a body that is `Sync`.
-struct Shared(Mutex<Body>);
+struct SyncBody(Mutex<Body>);
 
-impl http_body::Body for Shared {
+impl http_body::Body for SyncBody {
     type Data = Bytes;
     type Error = CallError;
 

@@ -1,155 +1,120 @@
 //! The client stack, from top to bottom.
 //!
-//! A call's future is allocated and its request moved once. So the steps work in place and do not
-//! await, and what seldom happens has a future of its own in a box.
+//! A call's future is allocated once, and the steps change its request in place. Few of them ever wait,
+//! and what seldom happens has a future of its own in a box, which keeps the call's future small.
 
 use std::future::poll_fn;
-use std::pin::pin;
-use std::sync::Arc;
 use std::task::Poll;
 
 use http::{Request, Response};
-use liveway_policy::keys::{self, Forms, Keys};
 
-use super::failover::Ended;
-use super::job::Job;
-use super::relay::Relay;
-use super::{Inner, Step};
-use crate::context;
-use crate::context::Context;
+use super::attempt::{Attempt, Plan};
+use super::call::Call;
+use super::failover::{self, Retries};
+use super::failure::AttemptFailure;
+use super::inner::Inner;
+use super::nesting::Nesting;
+use super::report::Report;
+use super::{balance, breaker, call_limit, exchange, fault, judge, lane, propagate, unit};
 use crate::protocol::body::Body;
 use crate::protocol::error::CallError;
-use crate::runtime::view::View;
-use crate::transport::CONNECTING;
 
+/// Makes a call: its first attempt by `plan`, and as many more as failover allows.
 #[inline]
-#[expect(clippy::manual_async_fn, reason = "an async fn would keep a second copy of the request")]
-pub(super) fn call<S: Inner>(
-    view: Arc<View>,
-    steps: Step,
-    context: Context,
-    mut inner: S,
-    mut request: Request<Body>,
-) -> impl Future<Output = Result<Response<Body>, CallError>> {
-    async move {
-        let relay = if request.extensions().is_empty() { None } else { Relay::take(&mut request) };
-        let (view, target) = match &relay {
-            Some(relay) => (&relay.shared.view, Some(&relay.shared.target)),
-            None => (&view, view.snapshot.target_of(request.uri())),
-        };
-        let Some(target) = target else {
-            return Box::pin(call_outside(steps, &mut inner, &mut request)).await;
-        };
-        // Behind a `Buffer`, `call` runs in the worker's task and the future in the caller's.
-        let context = if context.is_empty() {
-            context::for_call(None, view.settings.bridged, &view.settings.outside_keys)
-        } else {
-            context
-        };
-        let mut job = Job::new(view, target, context, &request, steps);
-        if let Some(relay) = &relay {
-            job.join(relay);
-        }
-        job.run(&mut inner, &mut request).await
-    }
-}
-
-/// A host that is no known service gets no routing keys, not even those that a propagator has added.
-async fn call_outside<S: Inner>(
-    steps: Step,
+pub(super) async fn run<S: Inner>(
+    call: &Call<'_>,
+    mut plan: Plan,
+    nesting: &Nesting,
     inner: &mut S,
     request: &mut Request<Body>,
 ) -> Result<Response<Body>, CallError> {
-    if steps.contains(Step::PROPAGATE) && request.headers().keys().any(keys::is_carrier) {
-        let mut own = Keys::default();
-        let _ = own.read(request.headers(), Forms::NEITHER);
-        keys::strip(request.headers_mut(), &own.foreign);
+    let mut report = Report::begin(call, nesting);
+
+    // The user decides the route, so it is found before the body is recorded or sent.
+    let call_for_user;
+    let mut call = call;
+    let mut now = call.started_at;
+    if let Some(expression) = call.effective.live.expression.as_ref().filter(|_| nesting.is_outermost()) {
+        call_for_user = match Box::pin(unit::find_user(call, expression, request)).await {
+            Ok(user) => user.map(|user| Box::new(call.for_user(&user))),
+            Err(refusal) => return report.fail(call, AttemptFailure::refused(call, refusal)),
+        };
+        call = call_for_user.as_deref().unwrap_or(call);
+        now = call.clock().now();
     }
-    poll_fn(|cx| inner.poll_ready(cx)).await?;
-    // It may be made on behalf of another call, which must not take this connection for its own.
-    let mut answer = pin!(inner.call(std::mem::take(request)));
-    let answer = poll_fn(|cx| {
-        let (outer, polled) = (CONNECTING.get(), answer.as_mut().poll(cx));
-        CONNECTING.set(outer);
-        polled
-    });
-    Ok(answer.await.map_err(CallError::of_service)?.map(Body::new))
+
+    let mut retries = Retries::new(call, request);
+    loop {
+        let mut attempt = Attempt::new(call, plan, now);
+        let failure = match make_attempt(&mut attempt, &mut report, nesting, inner, request).await {
+            Ok(mut response) => {
+                report.deliver(&mut attempt, &mut response);
+                return Ok(response);
+            }
+            Err(failure) => failure,
+        };
+
+        plan = match Box::pin(retries.plan_another(attempt, failure, request)).await {
+            Ok(plan) => plan,
+            Err(last) => return report.fail(call, failover::give_up(call, last)),
+        };
+        now = call.clock().now();
+    }
 }
 
-impl Job<'_> {
-    #[inline]
-    pub(crate) async fn run<S: Inner>(
-        &mut self,
-        inner: &mut S,
-        request: &mut Request<Body>,
-    ) -> Result<Response<Body>, CallError> {
-        if let Err(ended) = self.start(request) {
-            return self.finish(ended);
-        }
-        // The user decides the route, so it is found before the body is recorded or sent.
-        if let Some(expression) = self.effective.live.expression.as_ref().filter(|_| self.outermost)
-            && let Err(ended) = Box::pin(self.find_user(expression, request)).await
-        {
-            return self.finish(ended);
-        }
-        self.prepare_attempts(request);
-        loop {
-            let ended = match self.attempt(inner, request).await {
-                Ok(response) => return Ok(response),
-                Err(ended) => ended,
-            };
-            if let Err(last) = Box::pin(self.fail_over(ended, request)).await {
-                return self.finish(last);
-            }
+/// `Ok` is a response for the caller, and `Err` whatever failover may want to try again.
+#[inline]
+async fn make_attempt<S: Inner>(
+    attempt: &mut Attempt<'_>,
+    report: &mut Report,
+    nesting: &Nesting,
+    inner: &mut S,
+    request: &mut Request<Body>,
+) -> Result<Response<Body>, Box<AttemptFailure>> {
+    let call = attempt.call;
+    report.attempts = attempt.plan.earlier + 1;
+    if attempt.now >= call.deadline.at {
+        return Err(AttemptFailure::deadline_exceeded(call));
+    }
+
+    // The steps of an attempt are taken by the innermost of our layers, for all of them.
+    let takes_steps = !nesting.has_layer_inside();
+    if takes_steps {
+        // An open breaker answers before anything is waited for or spent.
+        breaker::admit(attempt, request)?;
+        if let Some(turn) = call_limit::reserve(attempt, request)? {
+            Box::pin(call_limit::wait(attempt, turn)).await?;
         }
     }
 
-    /// `Ok` is the response as the caller gets it, and `Err` whatever failover may want to try again.
-    #[inline]
-    async fn attempt<S: Inner>(
-        &mut self,
-        inner: &mut S,
-        request: &mut Request<Body>,
-    ) -> Result<Response<Body>, Box<Ended>> {
-        // An open breaker answers before anything is waited for or spent.
-        self.pass_breakers(request)?;
-        if self.is_limited()
-            || !poll_fn(|cx| Poll::Ready(inner.poll_ready(cx))).await.map_err(Ended::failed)?.is_ready()
-        {
-            Box::pin(self.wait_for_turn(inner, request)).await?;
-        }
-        // The instance is picked after those waits, on fresh knowledge.
-        self.pick(request)?;
-        // A delay counts as the instance's, so that it can trip timeouts and breakers.
-        if self.steps.contains(Step::FAULT) && !self.effective.faults.is_empty() {
-            Box::pin(self.inject_faults(request)).await?;
-        }
-        let mut response = {
-            let mut answer = pin!({
-                let sent = self.address(request)?;
-                let _entered = self.attempt_span.enter();
-                inner.call(sent)
-            });
-            poll_fn(|cx| {
-                CONNECTING.set(false);
-                let polled = self.attempt_span.in_scope(|| answer.as_mut().poll(cx));
-                let connecting = if self.outermost { CONNECTING.take() } else { CONNECTING.get() };
-                match polled {
-                    Poll::Ready(Ok(response)) => Poll::Ready(Ok(response.map(Body::new))),
-                    Poll::Ready(Err(error)) => Poll::Ready(Err(self.fail(CallError::of_service(error)))),
-                    Poll::Pending => self
-                        .alarm
-                        .poll(self.limit, self.view.settings.clock, cx)
-                        .map(|()| Err(self.expire(connecting))),
-                }
-            })
-            .await?
-        };
-        match self.receive(&mut response)? {
-            None => self.judge(&mut response, None, None)?,
-            Some(reading) => Box::pin(self.read_ahead(&mut response, reading)).await?,
-        }
-        self.hand_over(&mut response);
-        Ok(response)
+    let readiness = poll_fn(|cx| Poll::Ready(inner.poll_ready(cx))).await;
+    if readiness.map_err(AttemptFailure::error)?.is_pending() {
+        Box::pin(exchange::wait_until_ready(attempt, inner)).await?;
     }
+    attempt.start_timeout();
+
+    if takes_steps {
+        // The instance is picked after those waits, on fresh knowledge.
+        if nesting.may_hide_a_layer() {
+            balance::prefer_as_whole_stack(attempt, request);
+        }
+        if let Some(choice) = balance::pick(attempt, request)? {
+            unit::count_crossing(attempt, choice.member);
+            lane::count_fallback(attempt, choice.lane_fell_back);
+            attempt.span = report.attempt_span(attempt, choice);
+            nesting.tell_of_pick(attempt);
+        }
+        // A delay counts as the instance's, so that it can trip timeouts and breakers.
+        if fault::applies(attempt) {
+            Box::pin(fault::inject(attempt, request)).await?;
+        }
+        propagate::write_keys(call, request).map_err(|refusal| AttemptFailure::refused(call, refusal))?;
+    }
+
+    let mut response = exchange::send(attempt, report, nesting, takes_steps, inner, request).await?;
+    match judge::head(attempt, &mut response)? {
+        None => judge::response(attempt, &mut response, None, None)?,
+        Some(reading) => Box::pin(judge::after_reading(attempt, &mut response, reading)).await?,
+    }
+    Ok(response)
 }

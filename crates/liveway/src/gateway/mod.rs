@@ -18,6 +18,7 @@
 //! ```
 
 mod admin;
+mod correction;
 mod forward;
 mod headers;
 mod idle;

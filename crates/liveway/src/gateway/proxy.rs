@@ -1,37 +1,33 @@
 //! Sending a client's request on, and its response back.
 
 use std::convert::Infallible;
+use std::mem::take;
 use std::sync::Arc;
 use std::task::{self, Poll};
 
-use http::header::HOST;
-use http::uri::Scheme;
-use http::{Request, Response, StatusCode, Uri, Version};
+use http::{Request, Response, StatusCode, Version};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
-use liveway_policy::request::{Connection, is_grpc, split_port};
+use liveway_policy::request::{Connection, is_grpc};
 use liveway_policy::route::edge::Origin;
-use liveway_policy::space::Subdomain;
-use liveway_policy::{Reason, Refusal, keys};
+use liveway_policy::space::Entry;
+use liveway_policy::{Reason, Refusal};
 use tower::{BoxError, Service};
 
 use super::trailers::Screened;
-use super::{Cluster, ForwardLayer, headers};
+use super::{Cluster, ForwardLayer, correction, headers};
 use crate::BoxFuture;
-use crate::client::{Job, Step};
+use crate::client::{Call, Steps, call_for_gateway};
 use crate::context::Context;
 use crate::error::explained;
 use crate::governance::Governance;
 use crate::protocol::body::{Body, Foreign};
 use crate::protocol::error::{CallError, CallErrorKind};
-use crate::runtime::callee::Callee;
-use crate::runtime::callee::Target;
+use crate::runtime::callee::{Callee, Target};
 use crate::runtime::view::View;
 use crate::server::{connection, policy_request, refuse, view_of};
+use crate::state::balance::StickyKey;
 use crate::transport::Transport;
-
-/// How often gateways may pass a request to one another.
-const MOST_HOPS: u32 = 2;
 
 /// Sends each request through the client stack to its [`Cluster`], and streams the response back.
 ///
@@ -64,130 +60,136 @@ impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        let (tables, mut request) =
-            (self.0.clone(), request.map(|inner| Body::new(Screened { inner: Foreign { inner } })));
+        let tables = self.0.clone();
+        let mut request = request.map(|inner| Body::new(Screened { inner: Foreign { inner } }));
         Box::pin(async move {
-            let context = request.extensions_mut().remove::<Context>().unwrap_or_default();
             let view = view_of(&request, &tables.governance.0.runtime.store);
-            let grpc = is_grpc(request.headers());
-            let upgrade = headers::wants_websocket(&request)
-                .then(|| request.extensions_mut().remove::<OnUpgrade>())
-                .flatten();
-            let forwarded = forward(&tables, &view, context, &mut request, upgrade.is_some()).await;
-            Ok(forwarded
-                .and_then(|response| relay(response, upgrade))
-                .unwrap_or_else(|refusal| refuse(refusal, grpc, &view)))
+            let is_grpc = is_grpc(request.headers());
+            let upgrade = request.extensions_mut().remove::<OnUpgrade>();
+            let websocket = upgrade.filter(|_| headers::wants_websocket(&request));
+
+            let forwarded = forward(&tables, &view, &mut request, websocket.is_some()).await;
+            let relayed = forwarded.and_then(|response| relay(response, websocket));
+            Ok(relayed.unwrap_or_else(|refusal| refuse(refusal, is_grpc, &view)))
         })
+    }
+}
+
+/// Where the forwarding tables and the live domains send a request.
+struct Destination<'v> {
+    /// The live domain and path that the request is for.
+    entry: Option<Entry<'v>>,
+    /// `None` if this process knows no such service.
+    known: Option<&'v Arc<Target>>,
+    /// Stands in for a service that is not known here, if another unit's gateway may know it.
+    stand_in: Option<Arc<Target>>,
+}
+
+impl<'v> Destination<'v> {
+    #[inline]
+    fn of(
+        request: &Request<Body>,
+        connection: &Connection,
+        tables: &ForwardLayer,
+        view: &'v View,
+    ) -> Result<Self, Refusal> {
+        let policy_request = policy_request(request, connection);
+        let entry = view.snapshot.policy.spaces.entry(&policy_request);
+        let cluster = match request.extensions().get::<Cluster>() {
+            Some(chosen) => chosen.name().into(),
+            None => tables.cluster(view, &policy_request, entry.as_ref())?,
+        };
+
+        let known = view.snapshot.target(&cluster);
+        let has_other_gateways = entry.is_some_and(|entry| !entry.domain.subdomains.is_empty());
+        let stand_in = (known.is_none() && has_other_gateways).then(|| {
+            Arc::new(Target::bare(&cluster, |service, pool| Callee::new(service, pool, None, &view.settings)))
+        });
+        Ok(Self { entry, known, stand_in })
     }
 }
 
 async fn forward(
     tables: &ForwardLayer,
     view: &Arc<View>,
-    context: Context,
     request: &mut Request<Body>,
-    websocket: bool,
+    is_websocket: bool,
 ) -> Result<Response<Body>, Refusal> {
     headers::check(request)?;
-    let (snapshot, connection) = (&view.snapshot, connection(request, &view.settings));
-    let (entry, known, unknown, target_uri);
-    {
-        let seen = policy_request(request, &connection);
-        entry = snapshot.policy.spaces.entry(&seen);
-        let chosen = request.extensions().get::<Cluster>();
-        let cluster = chosen.map_or_else(
-            || tables.cluster(view, &seen, entry.as_ref()),
-            |cluster| Ok(cluster.name().into()),
-        )?;
-        known = snapshot.target(&cluster);
-        // A service that only another unit has can still be reached through that unit's gateway.
-        let corrects = entry.is_some_and(|entry| !entry.domain.subdomains.is_empty());
-        unknown = (known.is_none() && corrects).then(|| {
-            Arc::new(Target::bare(&cluster, |service, pool| Callee::new(service, pool, None, &view.settings)))
-        });
-        target_uri = (!std::ptr::eq(seen.uri, request.uri())).then(|| seen.uri.clone());
-    }
-    let target = known.or(unknown.as_ref()).ok_or(Reason::UnknownService)?;
-    target_uri.into_iter().for_each(|whole| *request.uri_mut() = whole);
-    let key = std::mem::take(request.extensions_mut()).remove::<crate::StickyKey>();
-    key.into_iter().for_each(|key| _ = request.extensions_mut().insert(key));
+    let transport = &tables.governance.0.transport;
+    let connection = connection(request, &view.settings);
+    let Destination { entry, known, stand_in } = Destination::of(request, &connection, tables, view)?;
+    let target = known.or(stand_in.as_ref()).ok_or(Reason::UnknownService)?;
+
+    let context: Context = request.extensions_mut().remove().unwrap_or_default();
+    restore_whole_path(request, &connection);
+    drop_unread_extensions(request, transport);
     let hops = headers::prepare_request(request, &connection)?;
-    snapshot.policy.spaces.store(
-        request.headers_mut(),
-        entry.as_ref(),
-        context.user().unwrap_or_default(),
-        false,
-    );
-    if websocket {
+    let user = context.user().unwrap_or_default();
+    view.snapshot.policy.spaces.store(request.headers_mut(), entry.as_ref(), user, false);
+    if is_websocket {
         headers::ask_for_websocket(request.headers_mut());
     }
-    let mut job = Job::new(view, target, context, request, Step::ALL);
-    job.on_behalf(&connection, Origin::of_gateway(entry.as_ref()));
-    let mut transport = &tables.governance.0.transport;
-    match entry.and_then(|entry| {
-        job.decision(request).correction(&entry, &target.pool, &mut fastrand::Rng::with_seed(0))
-    }) {
-        Some(_) if hops >= MOST_HOPS => Err(Reason::TooManyHops.into()),
-        Some(subdomain) => {
-            target.state.traffic.cross_unit.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
-            request.headers_mut().insert(&headers::HOPS, (hops + 1).into());
-            Box::pin(job.in_time(correct(transport, subdomain, &connection, request))).await?
-        }
-        None if known.is_none() => Err(Reason::UnknownService.into()),
-        None => {
-            keys::strip(request.headers_mut(), "");
-            job.run(&mut transport, request).await.map_err(unreachable)
-        }
+
+    let call = Call::new(view, target, context, request, Steps::all())
+        .on_behalf_of(&connection, Origin::of_gateway(entry.as_ref()));
+    if let Some(subdomain) = entry.and_then(|entry| correction::subdomain(&call, &entry, target, request)) {
+        correction::readdress(request, subdomain, target, &connection, hops)?;
+        let answer = Box::pin(call.within_deadline(correction::send(transport, take(request)))).await;
+        return answer.ok_or(Reason::DeadlineExceeded)?.map_err(refusal_for);
+    }
+    if known.is_none() {
+        return Err(Reason::UnknownService.into());
+    }
+    call_for_gateway(&call, transport, request).await.map_err(refusal_for)
+}
+
+/// Under an axum `nest`, a request's own URI has lost the start of its path.
+fn restore_whole_path(request: &mut Request<Body>, connection: &Connection) {
+    let whole = policy_request(request, connection).uri;
+    if !std::ptr::eq(whole, request.uri()) {
+        *request.uri_mut() = whole.clone();
     }
 }
 
-/// Forwards to another unit's gateway, which finds the user again as any edge does.
-async fn correct(
-    transport: &Transport,
-    subdomain: &Subdomain,
-    connection: &Connection,
-    request: &mut Request<Body>,
-) -> Result<Response<Body>, Refusal> {
-    let asked = request.headers_mut().insert(HOST, subdomain.host.clone());
-    let port = asked
-        .as_ref()
-        .and_then(|asked| split_port(asked.to_str().ok()?).1)
-        .filter(|_| subdomain.secure.is_none() && subdomain.backend.port().is_none());
-    // A client must not choose the port that is dialled: only the one that it really reached is kept.
-    let port = port.filter(|port| port.parse().ok() == connection.local_port);
-    let authority =
-        port.map_or_else(|| subdomain.backend.to_string(), |port| format!("{}:{port}", subdomain.backend));
-    let scheme =
-        if subdomain.secure.unwrap_or(connection.tls.is_some()) { Scheme::HTTPS } else { Scheme::HTTP };
-    let target = request.uri().path_and_query().map_or("/", |target| target.as_str());
-    *request.uri_mut() = Uri::builder()
-        .scheme(scheme)
-        .authority(authority)
-        .path_and_query(target)
-        .build()
-        .map_err(|_| Reason::BadRequest)?;
-    transport.send(std::mem::take(request)).await.map_err(unreachable)
+/// Failover would copy the extensions for each attempt. Unless an attempt layer may read them, only a sticky
+/// key is kept.
+fn drop_unread_extensions(request: &mut Request<Body>, transport: &Transport) {
+    if transport.as_pool().is_some()
+        && let Some(key) = take(request.extensions_mut()).remove::<StickyKey>()
+    {
+        request.extensions_mut().insert(key);
+    }
 }
 
 /// The client is not told the instance's address, or the error's text.
-fn unreachable(error: CallError) -> Refusal {
+fn refusal_for(error: CallError) -> Refusal {
     tracing::debug!(error = explained(&error), "a request could not be forwarded");
-    if error.kind() == CallErrorKind::Request { Reason::BadRequest } else { Reason::Unreachable }.into()
+    match error.kind() {
+        CallErrorKind::Request => Reason::BadRequest.into(),
+        _ => Reason::Unreachable.into(),
+    }
 }
 
+/// Turns an instance's response into the client's. If it opens a WebSocket, the two are joined.
 fn relay(mut response: Response<Body>, client: Option<OnUpgrade>) -> Result<Response<Body>, Refusal> {
     if headers::has_other_coding(response.headers()) {
         return Err(Reason::Unreachable.into());
     }
     headers::strip_hop_by_hop(response.headers_mut());
     *response.version_mut() = Version::HTTP_11;
+
     if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-        let (client, instance) = (client.ok_or(Reason::Unreachable)?, hyper::upgrade::on(&mut response));
+        let client = client.ok_or(Reason::Unreachable)?;
+        let instance = hyper::upgrade::on(&mut response);
         headers::ask_for_websocket(response.headers_mut());
-        tokio::spawn(async {
-            let (client, instance) = tokio::try_join!(client, instance).ok()?;
-            tokio::io::copy_bidirectional(&mut TokioIo::new(client), &mut TokioIo::new(instance)).await.ok()
-        });
+        tokio::spawn(join_sockets(client, instance));
     }
     Ok(response)
+}
+
+async fn join_sockets(client: OnUpgrade, instance: OnUpgrade) {
+    if let Ok((client, instance)) = tokio::try_join!(client, instance) {
+        let _ = tokio::io::copy_bidirectional(&mut TokioIo::new(client), &mut TokioIo::new(instance)).await;
+    }
 }

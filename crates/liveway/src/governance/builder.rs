@@ -6,22 +6,21 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use liveway_policy::keys::Forms;
-use liveway_policy::load::{Loader, Options};
+use liveway_policy::load::{Loader, Options, Policy};
 use liveway_policy::space::UnitFunction;
 use liveway_policy::{Document, Instance, Location};
 use tokio::task::JoinSet;
 use tower::BoxError;
 
-use crate::clock::{Clock, NEVER};
+use crate::BoxFuture;
 use crate::error::Error;
 use crate::governance::{CODE, Core, Governance};
 use crate::runtime::Runtime;
-use crate::runtime::settings::{GovernanceId, Settings};
+use crate::runtime::settings::Settings;
 use crate::runtime::store::Store;
 use crate::source::files::Files;
-use crate::source::{Feed, Opening, Source, opening};
-use crate::transport::{Connector, Transport};
+use crate::source::{Feed, Opening, Source, WritableSources, opening};
+use crate::transport::{Connector, Pool, Transport};
 
 /// The settings of a [`Governance`]. One that cannot be used is reported by [`build`](Self::build).
 #[must_use]
@@ -32,52 +31,26 @@ pub struct Builder {
     instances: Vec<Arc<Instance>>,
     sources: Vec<Opening>,
     connector: Connector,
+    /// The outermost first.
+    attempt_layers: Vec<AttemptLayer>,
+    /// What is wrong with the settings so far.
     faults: Vec<String>,
 }
 
-macro_rules! switches {
-    ($($(#[$doc:meta])* $name:ident => $($field:ident).+;)*) => {$(
-        $(#[$doc])*
-        pub fn $name(mut self, on: bool) -> Self {
-            self.settings.$($field).+ = on;
-            self
-        }
-    )*};
-}
+/// A layer of any type: given the transport, it wraps it.
+type AttemptLayer = Box<dyn FnOnce(Transport) -> Transport + Send>;
 
 impl Builder {
     pub(crate) fn new(name: &str) -> Self {
-        let clock = Clock::new();
-        let settings = Settings {
-            id: GovernanceId::next(),
-            name: name.into(),
-            location: Location::new(),
-            forms: Forms::BOTH,
-            tagging: Default::default(),
-            bridged: true,
-            outside_keys: Arc::default(),
-            limits_calls: false,
-            body_limit: 64 << 10,
-            exempt: Vec::new(),
-            proxies: Vec::new(),
-            variable_functions: Default::default(),
-            descriptors: Default::default(),
-            #[cfg(feature = "redis")]
-            redis: Default::default(),
-            clock,
-            sticky_key: fastrand::u64(..),
-            fenced_at: NEVER.into(),
-            counters: crate::runtime::counters::Counters::new(name, clock),
-        };
-        let (documents, instances, sources, faults) = Default::default();
         Self {
-            settings,
+            settings: Settings::new(name),
             options: Options::default(),
-            documents,
-            instances,
-            sources,
+            documents: Vec::new(),
+            instances: Vec::new(),
+            sources: Vec::new(),
             connector: Connector::default(),
-            faults,
+            attempt_layers: Vec::new(),
+            faults: Vec::new(),
         }
     }
 
@@ -157,22 +130,43 @@ impl Builder {
         self
     }
 
-    switches! {
-        /// Whether routing keys are read from and written to plain headers, as JoyLive's are by
-        /// default. On by default.
-        plain_headers => forms.headers;
-        /// Whether routing keys are read from and written to the `baggage` header. On by default.
-        baggage => forms.baggage;
-        /// Whether routing keys show as OpenTelemetry baggage in a handler, and baggage set through
-        /// that API goes out with calls. On by default; it needs the `opentelemetry` feature.
-        opentelemetry_baggage => bridged;
-        /// Whether a lane rule's `ratio` picks the same users every time. Off by default.
-        stable_ratios => tagging.stable_ratios;
-        /// Whether requests and calls that have no lane take this process's own. Off by default.
-        own_lane => tagging.own_lane;
-        /// Whether calls obey the rate limits of the service called, counted in this process alone.
-        /// Off by default.
-        limit_calls => limits_calls;
+    /// Whether routing keys are read from and written to plain headers, as JoyLive's are by
+    /// default. On by default.
+    pub fn plain_headers(mut self, on: bool) -> Self {
+        self.settings.forms.headers = on;
+        self
+    }
+
+    /// Whether routing keys are read from and written to the `baggage` header. On by default.
+    pub fn baggage(mut self, on: bool) -> Self {
+        self.settings.forms.baggage = on;
+        self
+    }
+
+    /// Whether routing keys show as OpenTelemetry baggage in a handler, and baggage set through
+    /// that API goes out with calls. On by default; it needs the `opentelemetry` feature.
+    pub fn opentelemetry_baggage(mut self, on: bool) -> Self {
+        self.settings.bridged = on;
+        self
+    }
+
+    /// Whether a lane rule's `ratio` picks the same users every time. Off by default.
+    pub fn stable_ratios(mut self, on: bool) -> Self {
+        self.settings.tagging.stable_ratios = on;
+        self
+    }
+
+    /// Whether requests and calls that have no lane take this process's own. Off by default.
+    pub fn own_lane(mut self, on: bool) -> Self {
+        self.settings.tagging.own_lane = on;
+        self
+    }
+
+    /// Whether calls obey the rate limits of the service called, counted in this process alone.
+    /// Off by default.
+    pub fn limit_calls(mut self, on: bool) -> Self {
+        self.settings.limits_calls = on;
+        self
     }
 
     /// How much of a body is kept for a retry, or read for a user or an error code. 64 KiB by default.
@@ -197,7 +191,9 @@ impl Builder {
     /// Has [`Governance::client`] trust these PEM certificates besides the system's.
     #[cfg(feature = "tls")]
     pub fn trust_certificates(mut self, pem: impl AsRef<[u8]>) -> Self {
-        self.faults.extend(self.connector.tls.trust(pem.as_ref()).err());
+        if let Err(fault) = self.connector.tls.trust(pem.as_ref()) {
+            self.faults.push(fault);
+        }
         self
     }
 
@@ -205,8 +201,9 @@ impl Builder {
     /// `degradeConfig` read and write gRPC messages.
     #[cfg(feature = "descriptors")]
     pub fn descriptors(mut self, set: impl AsRef<[u8]>) -> Self {
-        let added = self.settings.descriptors.pool.decode_file_descriptor_set(set.as_ref());
-        self.faults.extend(added.err().map(|error| format!("the descriptors cannot be read: {error}")));
+        if let Err(error) = self.settings.descriptors.pool.decode_file_descriptor_set(set.as_ref()) {
+            self.faults.push(format!("the descriptors cannot be read: {error}"));
+        }
         self
     }
 
@@ -228,39 +225,51 @@ impl Builder {
         if !self.faults.is_empty() {
             return Err(Error::Setting(self.faults.join("; ")));
         }
-        let store =
-            Arc::new(Store::new(Arc::new(self.settings), Loader::new(self.options), self.sources.len() + 1));
+
+        let source_count = 1 + self.sources.len();
+        let store = Arc::new(Store::new(Arc::new(self.settings), Loader::new(self.options), source_count));
         store.set_documents(CODE, self.documents)?;
-        for (service, instances) in liveway_policy::load::Policy::default().by_service(&self.instances) {
+        for (service, instances) in Policy::default().by_service(&self.instances) {
             store.set_instances(CODE, &service, instances);
         }
+
         let writable = Arc::default();
         let mut watches = Vec::new();
-        let started = async {
-            for (index, open) in self.sources.into_iter().enumerate() {
-                watches.push(open(Feed::new(&store, &writable, index + 1)).await?);
-            }
-            store.start()?;
-            let snapshot = &store.view.load().snapshot;
-            snapshot.here.fault(&snapshot.policy).map_or(Ok(()), |fault| Err(Error::Setting(fault)))
-        };
-        let started = started.await;
-        let (transport, mut tasks) = (Transport::new(self.connector), JoinSet::from_iter(watches));
-        tasks.spawn(transport.clone().sweep());
-        let governance = Governance(Arc::new(Core {
-            runtime: Arc::new(Runtime::new(store, tasks)),
-            writable,
-            transport,
-            leaving: false.into(),
-        }));
+        let started = start(&store, &writable, self.sources, &mut watches).await;
+
+        let network = Transport::new(Pool::start(self.connector));
+        let transport = self.attempt_layers.into_iter().rfold(network, |inner, wrap| wrap(inner));
+        let runtime = Arc::new(Runtime::new(store, JoinSet::from_iter(watches)));
+        let governance = Governance(Arc::new(Core { runtime, writable, transport, leaving: false.into() }));
         if let Err(error) = started {
             // A record that is left in etcd would hold up every shift.
             governance.deregister().await;
             return Err(error);
         }
+
         #[cfg(feature = "opentelemetry")]
         crate::telemetry::observe(&governance.0.runtime.store);
         Ok(governance)
+    }
+}
+
+/// Loads each source, and then the policy that they make together. The watch of each source that has loaded
+/// is added to `watches`, even if a later step fails.
+async fn start(
+    store: &Arc<Store>,
+    writable: &Arc<WritableSources>,
+    sources: Vec<Opening>,
+    watches: &mut Vec<BoxFuture<()>>,
+) -> Result<(), Error> {
+    for (position, open) in (CODE + 1..).zip(sources) {
+        watches.push(open(Feed::new(store, writable, position)).await?);
+    }
+    store.start()?;
+
+    let snapshot = &store.view.load().snapshot;
+    match snapshot.here.fault(&snapshot.policy) {
+        Some(fault) => Err(Error::Setting(fault)),
+        None => Ok(()),
     }
 }
 

@@ -2,6 +2,16 @@
 //! not know `Governance`.
 
 use super::Governance;
+use crate::client::balance::BalanceLayer;
+use crate::client::breaker::BreakerLayer;
+use crate::client::call_limit::CallLimitLayer;
+use crate::client::failover::FailoverLayer;
+use crate::client::fault::FaultLayer;
+use crate::client::lane::LaneLayer;
+use crate::client::propagate::PropagateLayer;
+use crate::client::tag_route::TagRouteLayer;
+use crate::client::unit::UnitLayer;
+use crate::client::{ClientLayer, Steps as ClientSteps};
 use crate::server::concurrency_limit::ConcurrencyLimitLayer;
 use crate::server::context::ContextLayer;
 use crate::server::permission::PermissionLayer;
@@ -13,6 +23,10 @@ use crate::server::{ServerLayer, Steps as ServerSteps};
 impl Governance {
     pub(super) fn server_steps(&self, steps: ServerSteps) -> ServerLayer {
         ServerLayer::new(&self.0.runtime, steps)
+    }
+
+    pub(super) fn client_steps(&self, steps: ClientSteps) -> ClientLayer {
+        ClientLayer::new(&self.0.runtime, steps)
     }
 }
 
@@ -55,5 +69,76 @@ impl UnitGuardLayer {
     /// The layer, under this governance.
     pub fn new(governance: &Governance) -> Self {
         Self(governance.server_steps(ServerSteps::UNIT_GUARD))
+    }
+}
+
+impl FailoverLayer {
+    /// The layer, under this governance.
+    pub fn new(governance: &Governance) -> Self {
+        Self(governance.client_steps(ClientSteps::FAILOVER))
+    }
+}
+
+impl BreakerLayer {
+    /// The layer, under this governance.
+    pub fn new(governance: &Governance) -> Self {
+        Self(governance.client_steps(ClientSteps::BREAKER))
+    }
+}
+
+impl CallLimitLayer {
+    /// The layer, under this governance.
+    pub fn new(governance: &Governance) -> Self {
+        Self(governance.client_steps(ClientSteps::CALL_LIMIT))
+    }
+}
+
+impl UnitLayer {
+    /// The layer, under this governance.
+    pub fn new(governance: &Governance) -> Self {
+        Self(governance.client_steps(ClientSteps::UNIT))
+    }
+}
+
+impl TagRouteLayer {
+    /// The layer, under this governance.
+    pub fn new(governance: &Governance) -> Self {
+        Self(governance.client_steps(ClientSteps::TAG_ROUTE))
+    }
+}
+
+impl LaneLayer {
+    /// The layer, under this governance.
+    pub fn new(governance: &Governance) -> Self {
+        Self(governance.client_steps(ClientSteps::LANE))
+    }
+}
+
+impl BalanceLayer {
+    /// The layer, under this governance.
+    pub fn new(governance: &Governance) -> Self {
+        Self(governance.client_steps(ClientSteps::BALANCE))
+    }
+}
+
+impl FaultLayer {
+    /// The layer, under this governance.
+    pub fn new(governance: &Governance) -> Self {
+        Self(governance.client_steps(ClientSteps::FAULT))
+    }
+}
+
+impl PropagateLayer {
+    /// The layer, under this governance.
+    pub fn new(governance: &Governance) -> Self {
+        Self(governance.client_steps(ClientSteps::PROPAGATE))
+    }
+}
+
+#[cfg(feature = "reqwest")]
+impl crate::client::reqwest::ReqwestMiddleware {
+    /// The stack of this governance.
+    pub fn new(governance: &Governance) -> Self {
+        Self(governance.0.runtime.clone())
     }
 }

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use liveway_policy::{Diagnostics, Document, Instance};
 
 pub use self::builder::Builder;
-use crate::client::Step as ClientStep;
+use crate::client::Steps as ClientSteps;
 use crate::client::{Client, ClientLayer};
 use crate::runtime::Runtime;
 use crate::server::ServerLayer;
@@ -61,12 +61,18 @@ impl Governance {
 
     /// The whole client stack, to put around a transport of your own.
     pub fn client_layer(&self) -> ClientLayer {
-        ClientLayer::new(self, ClientStep::ALL)
+        self.client_steps(ClientSteps::all())
     }
 
     /// The whole client stack with a transport for HTTP/1.1, HTTP/2 and TLS.
     pub fn client(&self) -> Client {
-        Client::new(self)
+        Client::new(&self.0.runtime, self.transport())
+    }
+
+    /// What [`client`](Self::client) and the gateway send their attempts through: their connections, inside
+    /// any [attempt layers](Builder::attempt_layer).
+    pub fn transport(&self) -> Transport {
+        self.0.transport.clone()
     }
 
     /// Replaces the documents that were given in code. If the policy would not load, it stays as it is.
@@ -95,7 +101,8 @@ impl Governance {
     pub fn reload_error(&self) -> Option<String> {
         let mut errors: Vec<_> = self.0.runtime.store.reloads.lock().errors.values().cloned().collect();
         errors.sort();
-        Some(errors.join("\n")).filter(|text| !text.is_empty())
+        let text = errors.join("\n");
+        (!text.is_empty()).then_some(text)
     }
 
     /// All metrics, in Prometheus's text format.

@@ -12,8 +12,9 @@ use liveway_policy::{Location, Map, Text};
 use tower::BoxError;
 
 use crate::BoxFuture;
-use crate::clock::Clock;
+use crate::clock::{Clock, NEVER};
 use crate::context::outside::OutsideKeys;
+use crate::context::{self, Context};
 use crate::protocol::descriptors::Descriptors;
 use crate::runtime::counters::Counters;
 
@@ -26,7 +27,7 @@ pub(crate) type VariableFunction =
 pub(crate) struct GovernanceId(u64);
 
 impl GovernanceId {
-    pub(crate) fn next() -> Self {
+    fn next() -> Self {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         Self(NEXT.fetch_add(1, Relaxed))
     }
@@ -66,6 +67,38 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
+    /// The defaults, for the service `name`.
+    pub(crate) fn new(name: &str) -> Self {
+        let clock = Clock::new();
+        Self {
+            id: GovernanceId::next(),
+            name: name.into(),
+            location: Location::new(),
+            forms: Forms::BOTH,
+            tagging: Tagging::default(),
+            bridged: true,
+            outside_keys: Arc::default(),
+            limits_calls: false,
+            body_limit: 64 << 10,
+            exempt: Vec::new(),
+            proxies: Vec::new(),
+            variable_functions: Map::default(),
+            descriptors: Descriptors::default(),
+            #[cfg(feature = "redis")]
+            redis: Default::default(),
+            clock,
+            sticky_key: fastrand::u64(..),
+            fenced_at: NEVER.into(),
+            counters: Counters::new(name, clock),
+        }
+    }
+
+    /// The context for a call: the one that is `given` with it, or else the current one.
+    #[inline]
+    pub(crate) fn context_for_call(&self, given: Option<Context>) -> Context {
+        context::for_call(given, self.bridged, &self.outside_keys)
+    }
+
     /// Whether a peer is a trusted proxy.
     pub(crate) fn trusts(&self, address: IpAddr) -> bool {
         self.proxies.iter().any(|proxies| proxies.contains(&address.to_canonical()))

@@ -1,10 +1,10 @@
 //! Opening a connection, in the clear or with TLS.
 
-use std::cell::Cell;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::task::Poll;
 use std::time::Duration;
 
 use http::Uri;
@@ -12,24 +12,37 @@ use http::uri::Scheme;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
+use tokio::time::Instant;
 use tower::{BoxError, ServiceExt};
 
 use super::socket::{Socket, Stream};
 
-thread_local! {
-    /// Set when a request that is polled is still waiting for its connection. A caller that gives up
-    /// just then knows that nothing was sent.
-    pub(crate) static CONNECTING: Cell<bool> = const { Cell::new(false) };
-}
+/// A connection is closed after lying idle for between one and two of these.
+pub(super) const SWEEP_INTERVAL: Duration = Duration::from_secs(30);
 
-pub(super) async fn waiting_for<F: Future>(connection: F) -> F::Output {
-    let mut connection = pin!(connection);
-    poll_fn(|cx| {
-        let polled = connection.as_mut().poll(cx);
-        CONNECTING.set(polled.is_pending());
-        polled
-    })
-    .await
+/// When the client stack gives an attempt up.
+///
+/// If the attempt is still waiting for its connection then, nothing has been sent, and any request may
+/// be retried. Only the transport knows that, so it fails with `Connect` at that time.
+#[derive(Clone, Copy)]
+pub(crate) struct TimeLimit(pub(crate) Option<Instant>);
+
+impl TimeLimit {
+    pub(crate) const NONE: Self = Self(None);
+
+    /// Waits for a connection until the limit.
+    ///
+    /// It sets no timer. The client stack has one, and polls its attempt once more before it gives up.
+    pub(super) async fn wait_for<F: Future>(self, connection: F) -> Result<F::Output, BoxError> {
+        let mut connection = pin!(connection);
+        poll_fn(|cx| match connection.as_mut().poll(cx) {
+            Poll::Pending if self.0.is_some_and(|limit| Instant::now() >= limit) => {
+                Poll::Ready(Err("the attempt's time ran out first".into()))
+            }
+            polled => polled.map(Ok),
+        })
+        .await
+    }
 }
 
 pub(crate) struct Connector {

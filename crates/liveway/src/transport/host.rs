@@ -1,7 +1,6 @@
 //! The connections to one address.
 
 use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 
 use http::{HeaderValue, Uri};
 
@@ -13,7 +12,8 @@ pub(super) struct Host {
     pub(super) name: HeaderValue,
     pub(super) idle: http1::Idle,
     pub(super) lines: http2::Lines,
-    pub(super) used: AtomicBool,
+    /// Whether a request has gone to it since the last sweep.
+    pub(super) was_used: AtomicBool,
 }
 
 pub(super) fn bad_request(cause: impl Into<tower::BoxError>) -> CallError {
@@ -31,14 +31,12 @@ impl Host {
             name: address.parse().map_err(bad_request)?,
             idle: Default::default(),
             lines: Default::default(),
-            used: true.into(),
+            was_used: true.into(),
         })
     }
 
-    /// Closes the connections that are not needed. True if the host has not been used since the last sweep.
-    pub(super) fn sweep(&self) -> bool {
+    pub(super) fn close_idle_connections(&self) {
         self.idle.sweep();
         self.lines.sweep();
-        !self.used.swap(false, Relaxed)
     }
 }

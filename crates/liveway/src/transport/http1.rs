@@ -16,7 +16,7 @@ use liveway_policy::request::field;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::connect::{Connector, waiting_for};
+use super::connect::{Connector, SWEEP_INTERVAL, TimeLimit};
 use super::host::{Host, bad_request};
 use crate::protocol::body::{Body, Polled, pass_hints};
 use crate::protocol::error::{CallError, CallErrorKind};
@@ -37,7 +37,7 @@ pub(super) struct Idle(Mutex<VecDeque<(SendRequest<Body>, Instant)>>);
 
 impl Idle {
     pub(super) fn sweep(&self) {
-        self.0.lock().retain(|(sender, since)| since.elapsed() < super::SWEEP && !sender.is_closed());
+        self.0.lock().retain(|(sender, since)| since.elapsed() < SWEEP_INTERVAL && !sender.is_closed());
     }
 
     /// The warmest connection that is ready, and its age. One that is not yet, or never will be, is near the end.
@@ -76,11 +76,10 @@ impl Host {
     async fn connect_http1(
         &self,
         connector: &Connector,
-        was_sent: bool,
+        time_limit: TimeLimit,
     ) -> Result<SendRequest<Body>, tower::BoxError> {
         let socket = connector.connect(&self.origin, None);
-        let (sender, connection) =
-            handshake(if was_sent { socket.await } else { waiting_for(socket).await }?).await?;
+        let (sender, connection) = handshake(time_limit.wait_for(socket).await??).await?;
         tokio::spawn(connection.with_upgrades());
         Ok(sender)
     }
@@ -113,6 +112,7 @@ impl Host {
         self: Arc<Self>,
         connector: &Connector,
         mut request: Request<Body>,
+        time_limit: TimeLimit,
     ) -> Result<Response<Body>, CallError> {
         self.to_origin_form(&mut request)?;
         let is_safe = request.method().is_safe() && request.body().is_end_stream();
@@ -124,9 +124,11 @@ impl Host {
             let (mut sender, age) = match reused.take() {
                 Some((sender, age)) => (sender, Some(age)),
                 None => (
-                    Box::pin(self.connect_http1(connector, was_sent))
-                        .await
-                        .map_err(|cause| CallError::new(unconnected, cause))?,
+                    Box::pin(
+                        self.connect_http1(connector, if was_sent { TimeLimit::NONE } else { time_limit }),
+                    )
+                    .await
+                    .map_err(|cause| CallError::new(unconnected, cause))?,
                     None,
                 ),
             };

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 use tokio::time::Instant;
 
-use super::connect::{Connector, waiting_for};
+use super::connect::{Connector, TimeLimit};
 use super::host::{Host, bad_request};
 use crate::error::explained;
 use crate::protocol::body::{Body, Polled, pass_hints};
@@ -152,6 +152,7 @@ impl Host {
         &self,
         connector: &Arc<Connector>,
         mut request: Request<Body>,
+        time_limit: TimeLimit,
     ) -> Result<Response<Body>, CallError> {
         if let Some(host) = request.headers_mut().remove(HOST) {
             let mut parts = std::mem::take(request.uri_mut()).into_parts();
@@ -168,7 +169,7 @@ impl Host {
                 )
             };
             let (made, place) = self.lines.take_place(&self.origin, connector).ok_or_else(full)?;
-            let sender = waiting_for(made.wait()).await.clone();
+            let sender = time_limit.wait_for(made.wait()).await.and_then(|made| Ok(made.clone()?));
             let mut sender = sender.map_err(|cause| CallError::new(CallErrorKind::Connect, cause))?;
             let mut error = match sender.try_send_request(request).await {
                 Ok(response) => return Ok(response.map(|inner| Body::new(Streamed { inner, _place: place }))),

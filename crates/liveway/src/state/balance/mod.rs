@@ -42,17 +42,17 @@ impl Candidates<'_> {
         set.contains(usable.pool.members[member].bucket) && usable.admits(member)
     }
 
-    /// Chooses a member with the policy's balancer. `cursors` has [`CURSORS_PER_BUCKET`] for each bucket.
+    /// Chooses a member with the policy's balancer. `cursors` gives [`CURSORS_PER_BUCKET`] for each bucket.
     #[inline]
-    pub(crate) fn choose(
+    pub(crate) fn choose<'c>(
         &self,
         balance: &Balance,
-        cursors: &[AtomicUsize],
+        cursors: impl FnOnce() -> &'c [AtomicUsize],
         random: &mut Rng,
     ) -> Option<usize> {
         match balance.balancer {
             Balancer::Random => self.by_weight(random),
-            Balancer::RoundRobin => self.in_turn(cursors, random),
+            Balancer::RoundRobin => self.in_turn(cursors(), random),
             Balancer::LeastActive | Balancer::ShortestResponse | Balancer::WeightedResponse => {
                 self.by_load(balance, random)
             }

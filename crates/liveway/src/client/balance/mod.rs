@@ -1,0 +1,130 @@
+//! From all of a service's instances to the one that an attempt goes to.
+
+mod choose;
+mod sticky;
+
+use http::Request;
+use liveway_policy::Reason;
+use liveway_policy::service::Sticky;
+use tower::Layer;
+
+pub(super) use self::choose::Choice;
+use self::choose::choose;
+use super::attempt::Attempt;
+use super::failure::AttemptFailure;
+use super::{ClientLayer, ClientService, Steps};
+use crate::protocol::body::Body;
+
+/// How often instances' breakers may turn one attempt away before it is refused.
+const PICKS: usize = 16;
+
+/// Picks one instance by the `loadBalancePolicy` of the service called: at random, in turn, by load, or the
+/// same one for each user.
+///
+/// [`UnitLayer`](crate::layer::UnitLayer), [`TagRouteLayer`](crate::layer::TagRouteLayer) and
+/// [`LaneLayer`](crate::layer::LaneLayer) say which instances may serve a call, and this layer chooses among
+/// those. A stack without it draws one of them by weight.
+///
+/// ```
+/// use liveway::{Body, Document, Governance, layer::BalanceLayer};
+/// use tower::{Layer, ServiceExt, service_fn};
+///
+/// let policy = "
+/// - name: stock
+///   groups: [{ defaultGroup: true, servicePolicy: { loadBalancePolicy: { policyType: ROUND_ROBIN } } }]
+/// - instances: [{ service: stock, address: 'a:80' }, { service: stock, address: 'b:80' }]
+/// ";
+/// # tokio::runtime::Runtime::new()?.block_on(async {
+/// let governance = Governance::builder("shop").policy(Document::new("stock.yaml", policy)).build().await?;
+/// let network = service_fn(async |_| http::Response::builder().body(Body::empty()));
+/// let client = BalanceLayer::new(&governance).layer(network);
+///
+/// let mut called = Vec::new();
+/// for _ in 0..6 {
+///     let response = client.clone().oneshot(http::Request::get("http://stock/").body(Body::empty())?).await?;
+///     called.push(response.extensions().get::<liveway::Endpoint>().unwrap().address().to_owned());
+/// }
+/// assert!(called.windows(2).all(|pair| pair[0] != pair[1]));
+/// # Ok::<_, tower::BoxError>(()) })
+/// ```
+#[derive(Clone, Debug)]
+pub struct BalanceLayer(pub(crate) ClientLayer);
+
+impl BalanceLayer {
+    /// One layer with the steps of both: see [`ClientLayer::and`].
+    pub fn and(self, other: impl Into<ClientLayer>) -> ClientLayer {
+        self.0.and(other)
+    }
+}
+
+impl From<BalanceLayer> for ClientLayer {
+    fn from(layer: BalanceLayer) -> Self {
+        layer.0
+    }
+}
+
+impl<S> Layer<S> for BalanceLayer {
+    type Service = ClientService<S>;
+
+    fn layer(&self, inner: S) -> ClientService<S> {
+        self.0.layer(inner)
+    }
+}
+
+/// Gives the attempt its instance, with that instance's breaker tickets.
+///
+/// `None` if the service has no instances and the stack neither routes nor balances. The request then goes to
+/// the host in its URL.
+#[inline]
+pub(super) fn pick(
+    attempt: &mut Attempt<'_>,
+    request: &Request<Body>,
+) -> Result<Option<Choice>, Box<AttemptFailure>> {
+    let call = attempt.call;
+    let now = attempt.now;
+    if call.target.pool.members.is_empty() && !call.steps.intersects(Steps::ROUTING) {
+        attempt.reserve().begin(None, now);
+        return Ok(None);
+    }
+
+    let mut turned_away = Vec::new();
+    for _ in 0..PICKS {
+        let choice = choose(attempt, request, call.steps, &turned_away)
+            .map_err(|refusal| AttemptFailure::refused(call, refusal))?;
+
+        // If an instance comes round again or is the only one allowed, its ramp-up must not refuse the call.
+        let has_come_again = turned_away.contains(&choice.member);
+        let insists = has_come_again || call.effective.balance.sticky == Some(Sticky::Fixed);
+        let reservation = attempt.reserve();
+        let is_admitted = match choice.group_size {
+            Some(group_size) => {
+                reservation.pass_instance_breakers(choice.member, group_size, insists, now).is_ok()
+            }
+            None => true,
+        };
+        if is_admitted {
+            reservation.begin(Some(choice.member), now);
+            attempt.member = Some(choice.member);
+            return Ok(Some(choice));
+        }
+        if !has_come_again {
+            turned_away.push(choice.member);
+        }
+    }
+    Err(AttemptFailure::refused(call, Reason::NoInstance))
+}
+
+/// Has the attempt prefer the instance that the whole stack would pick.
+///
+/// A layer does this while a layer of ours may be hidden inside it. Whatever steps that one adds, they can
+/// then most likely keep the instance that the layers between have seen.
+#[cold]
+pub(super) fn prefer_as_whole_stack(attempt: &mut Attempt<'_>, request: &Request<Body>) {
+    let call = attempt.call;
+    // Under FIXED a choice may use up the one failure by which a caller learns that its instance is gone.
+    let is_fixed = call.effective.balance.sticky == Some(Sticky::Fixed);
+    if attempt.plan.preferred.is_some() || call.steps.contains(Steps::ROUTING) || is_fixed {
+        return;
+    }
+    attempt.plan.preferred = choose(attempt, request, Steps::all(), &[]).ok().map(|choice| choice.member);
+}

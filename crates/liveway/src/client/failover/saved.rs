@@ -1,0 +1,48 @@
+//! Keeping a request, to send it again.
+
+use http::{Extensions, HeaderMap, Method, Request, Uri, Version};
+
+use crate::protocol::body::{Body, Recording};
+
+/// A request as it was before any attempt changed it.
+pub(super) struct SavedRequest {
+    method: Method,
+    uri: Uri,
+    version: Version,
+    /// `None` if the request has neither headers nor extensions, which spares most of the copying.
+    fields: Option<(HeaderMap, Extensions)>,
+    body: Recording,
+}
+
+impl SavedRequest {
+    /// Copies the head, and keeps up to `body_limit` bytes of the body as the first attempt reads it.
+    #[inline]
+    pub(super) fn of(request: &mut Request<Body>, body_limit: usize) -> Self {
+        let has_fields = !request.headers().is_empty() || !request.extensions().is_empty();
+        Self {
+            method: request.method().clone(),
+            uri: request.uri().clone(),
+            version: request.version(),
+            fields: has_fields.then(|| (request.headers().clone(), request.extensions().clone())),
+            body: Recording::start(request.body_mut(), body_limit),
+        }
+    }
+
+    /// False once more of the body has been read than could be kept.
+    pub(super) fn can_replay(&self) -> bool {
+        self.body.can_replay()
+    }
+
+    /// The request for another attempt. An earlier attempt can read no more of the body.
+    pub(super) fn replay(&self) -> Option<Request<Body>> {
+        let mut request = Request::new(self.body.play()?);
+        *request.method_mut() = self.method.clone();
+        *request.uri_mut() = self.uri.clone();
+        *request.version_mut() = self.version;
+        if let Some((headers, extensions)) = &self.fields {
+            request.headers_mut().clone_from(headers);
+            request.extensions_mut().clone_from(extensions);
+        }
+        Some(request)
+    }
+}

@@ -1,0 +1,160 @@
+//! Ending a call: what the caller gets, and what the metrics and the spans are told.
+
+use std::mem::take;
+
+use http::Response;
+use http_body::Body as _;
+use liveway_policy::{Reason, Refusal};
+use tracing::field::Empty;
+use tracing::{Level, Span};
+
+use super::attempt::{Attempt, Plan};
+use super::balance::Choice;
+use super::body::WatchedBody;
+use super::call::Call;
+use super::failure::{AttemptFailure, OwnAnswer, reason_of};
+use super::nesting::Nesting;
+use crate::error::explained;
+use crate::protocol::body::Body;
+use crate::protocol::error::CallError;
+use crate::protocol::reply;
+use crate::runtime::counters::{Outcome, Timer};
+
+/// The account of one call. Of several stacked layers, only the outermost counts it and makes its span.
+pub(super) struct Report {
+    /// Dropping it counts the call as cancelled.
+    timer: Option<Timer>,
+    pub(super) span: Span,
+    /// How many attempts have begun.
+    pub(super) attempts: u32,
+    is_outermost: bool,
+}
+
+impl Report {
+    #[inline]
+    pub(super) fn begin(call: &Call<'_>, nesting: &Nesting) -> Self {
+        match nesting.outer_span() {
+            Some(span) => Self { timer: None, span: span.clone(), attempts: 1, is_outermost: false },
+            None => {
+                let timer = call.target.state.traffic.start(call.started_at);
+                Self { timer: Some(timer), span: call_span(call), attempts: 1, is_outermost: true }
+            }
+        }
+    }
+
+    /// The span of an attempt that goes to the instance of `choice`.
+    #[inline]
+    pub(super) fn attempt_span(&self, attempt: &Attempt<'_>, choice: Choice) -> Span {
+        if self.span.is_none() {
+            return Span::none();
+        }
+        let instance = &attempt.call.target.pool.members[choice.member].instance;
+        let location = instance.location();
+        tracing::info_span!(
+            parent: &self.span,
+            "liveway.attempt",
+            number = attempt.plan.earlier,
+            instance = instance.address(),
+            unit = location.get("unit"),
+            cell = location.get("cell"),
+            lane = location.get("lane"),
+            lane_fallback = choice.lane_fell_back
+        )
+    }
+
+    /// Readies an instance's response for the caller. The call is counted now if its outcome is known, and
+    /// otherwise when the body ends.
+    #[inline]
+    pub(super) fn deliver(&mut self, attempt: &mut Attempt<'_>, response: &mut Response<Body>) {
+        self.record_attempts();
+        if let Some(is_success) = attempt.is_success
+            && let Some(timer) = self.timer.take()
+        {
+            timer.stop_at(if is_success { Outcome::Ok } else { Outcome::Error }, attempt.now);
+        }
+
+        if !response.body().is_end_stream() {
+            let body =
+                WatchedBody::new(take(response.body_mut()), attempt, self.timer.take(), self.is_outermost);
+            *response.body_mut() = Body::boxed(body);
+        }
+    }
+
+    /// Ends a call that has no attempt left, with the failure that the caller is to hear of.
+    #[cold]
+    #[expect(clippy::boxed_local, reason = "unboxing it here keeps it out of the call's future")]
+    pub(super) fn fail(
+        &mut self,
+        call: &Call<'_>,
+        failure: Box<AttemptFailure>,
+    ) -> Result<Response<Body>, CallError> {
+        match *failure {
+            AttemptFailure::RetryableResponse { mut response, is_success, reservation, .. } => {
+                let mut attempt = Attempt::new(call, Plan::default(), call.clock().now());
+                attempt.is_success = Some(is_success);
+                attempt.reservation = reservation;
+                self.deliver(&mut attempt, &mut response);
+                Ok(response)
+            }
+            AttemptFailure::Own { response, kind } => Ok(self.answer(call, response, kind)),
+            // tonic would report most transport errors as UNKNOWN.
+            AttemptFailure::Error(error) if call.is_grpc && self.is_outermost && !error.is_local() => {
+                let response = reply::refuse_with(unreachable(call, &error), true, error.grpc_code());
+                Ok(self.answer(call, response, OwnAnswer::InPlaceOfError))
+            }
+            AttemptFailure::Error(error) => {
+                self.end(Outcome::Error);
+                Err(if self.is_outermost { error.ending_a_call() } else { error })
+            }
+        }
+    }
+
+    /// Ends the call with an answer of Liveway's own.
+    fn answer(&mut self, call: &Call<'_>, mut response: Response<Body>, kind: OwnAnswer) -> Response<Body> {
+        self.end(if kind == OwnAnswer::InPlaceOfError { Outcome::Error } else { Outcome::Refused });
+        if !self.is_outermost {
+            response.extensions_mut().insert(kind);
+        } else if let Some(reason) = reason_of(&response) {
+            self.span.record("refusal", reason.as_str());
+            call.target.state.traffic.refused(reason);
+        }
+        response
+    }
+
+    fn end(&mut self, outcome: Outcome) {
+        self.record_attempts();
+        if let Some(timer) = self.timer.take() {
+            timer.stop(outcome);
+        }
+    }
+
+    #[inline]
+    fn record_attempts(&self) {
+        if self.is_outermost && !self.span.is_none() {
+            self.span.record("attempts", self.attempts);
+        }
+    }
+}
+
+#[inline]
+fn call_span(call: &Call<'_>) -> Span {
+    if !tracing::span_enabled!(Level::INFO) {
+        return Span::none();
+    }
+    tracing::info_span!(
+        "liveway.call",
+        service = call.target.service.name.as_str(),
+        policy = call.effective.name.as_str(),
+        write = call.is_write,
+        attempts = Empty,
+        refusal = Empty,
+        otel.kind = "client"
+    )
+}
+
+/// The refusal that stands for an error, where the caller must get a response.
+pub(super) fn unreachable(call: &Call<'_>, error: &CallError) -> Refusal {
+    let service = &call.target.service.name;
+    tracing::debug!(service = service.as_str(), error = explained(error), "a call failed");
+    Refusal::from(Reason::Unreachable).because(format_args!("`{service}`: {error}."))
+}

@@ -1,0 +1,82 @@
+//! Where an attempt goes.
+
+use std::fmt;
+use std::sync::Arc;
+
+use http::Uri;
+use liveway_policy::{Instance, Location};
+
+use super::connect::TimeLimit;
+
+/// The instance that an attempt goes to.
+///
+/// It is in the extensions of each attempt once the instance is picked, where an
+/// [attempt layer](crate::Builder::attempt_layer) or a transport of your own finds it. It is also in the
+/// extensions of the response that the instance gave. A refusal has none, nor has a call to a host that
+/// is no known service.
+///
+/// ```
+/// use liveway::{Body, Endpoint, Governance, Instance, Location};
+/// use tower::{Layer, ServiceExt};
+///
+/// # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
+/// let instance = Instance::new("stock", "10.0.0.7:9001")?.located(Location::new().unit("east"));
+/// let governance = Governance::builder("storefront").instances([instance]).build().await?;
+/// # let transport = tower::service_fn(async |_| Ok::<_, std::io::Error>(http::Response::new(Body::empty())));
+/// let client = governance.client_layer().layer(transport);
+///
+/// let response = client.oneshot(http::Request::get("http://stock/").body(Body::empty())?).await?;
+/// let endpoint: &Endpoint = response.extensions().get().unwrap();
+/// assert_eq!(endpoint.address(), "10.0.0.7:9001");
+/// assert_eq!(endpoint.location().get("unit"), Some("east"));
+/// assert_eq!(endpoint.attempt(), 1);
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct Endpoint {
+    instance: Arc<Instance>,
+    attempt: u32,
+    pub(crate) time_limit: TimeLimit,
+}
+
+impl Endpoint {
+    #[inline]
+    pub(crate) fn new(instance: Arc<Instance>, attempt: u32, time_limit: TimeLimit) -> Self {
+        Self { instance, attempt, time_limit }
+    }
+
+    /// The service that the instance provides.
+    pub fn service(&self) -> &str {
+        self.instance.service()
+    }
+
+    /// The instance's host and port.
+    pub fn address(&self) -> &str {
+        self.instance.address()
+    }
+
+    /// Where the instance runs, and its labels.
+    pub fn location(&self) -> &Location {
+        self.instance.location()
+    }
+
+    /// Which attempt of its call this is. The first is 1.
+    pub fn attempt(&self) -> u32 {
+        self.attempt
+    }
+
+    /// Whether a request to `uri` still goes to this instance.
+    pub(crate) fn is_target_of(&self, uri: &Uri) -> bool {
+        uri.authority() == Some(self.instance.origin().1)
+    }
+}
+
+impl fmt::Debug for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Endpoint")
+            .field("service", &self.service())
+            .field("address", &self.address())
+            .field("attempt", &self.attempt)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,105 @@
+//! The connections of `Governance::client` and the gateway, by host.
+//!
+//! hyper-util's client keeps all hosts under one lock, and cannot send an HTTP/2 request to one
+//! address with the authority of another, which a proxy must.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
+
+use arc_swap::ArcSwap;
+use http::{Request, Response, Uri, Version};
+use liveway_policy::Text;
+use liveway_policy::request::is_grpc;
+
+use super::connect::{Connector, SWEEP_INTERVAL, TimeLimit};
+use super::host::Host;
+use crate::protocol::body::Body;
+use crate::protocol::error::{CallError, CallErrorKind};
+
+/// Hosts of each scheme whose connections are kept. Any further host gets a new connection for each request.
+const HOSTS: usize = 65_536;
+
+/// The hosts of one scheme, by authority.
+type Hosts = rpds::HashTrieMap<Text, Arc<Host>, archery::ArcTK, foldhash::fast::RandomState>;
+
+/// Clones share their connections.
+#[derive(Clone)]
+pub(crate) struct Pool(Arc<Shared>);
+
+struct Shared {
+    connector: Arc<Connector>,
+    http: ArcSwap<Hosts>,
+    https: ArcSwap<Hosts>,
+}
+
+impl Pool {
+    /// Makes a pool, and starts the task that closes its idle connections for as long as it lives.
+    pub(crate) fn start(connector: Connector) -> Self {
+        let no_hosts = || ArcSwap::from_pointee(Hosts::new_with_hasher_and_ptr_kind(Default::default()));
+        let shared = Arc::new(Shared { connector: connector.into(), http: no_hosts(), https: no_hosts() });
+        tokio::spawn(sweep(Arc::downgrade(&shared)));
+        Self(shared)
+    }
+
+    pub(crate) async fn send(
+        &self,
+        request: Request<Body>,
+        time_limit: TimeLimit,
+    ) -> Result<Response<Body>, CallError> {
+        let host = self.host(request.uri())?;
+        host.was_used.store(true, Relaxed);
+        if request.version() == Version::HTTP_2 || is_grpc(request.headers()) {
+            Box::pin(host.send_http2(&self.0.connector, request, time_limit)).await
+        } else {
+            host.send_http1(&self.0.connector, request, time_limit).await
+        }
+    }
+
+    fn host(&self, uri: &Uri) -> Result<Arc<Host>, CallError> {
+        let (hosts, authority) = match (uri.scheme_str(), uri.authority()) {
+            (Some("http"), Some(authority)) => (&self.0.http, authority.as_str()),
+            (Some("https"), Some(authority)) => (&self.0.https, authority.as_str()),
+            _ => {
+                return Err(CallError::new(
+                    CallErrorKind::Request,
+                    "the URL must start with http:// or https://",
+                ));
+            }
+        };
+        if let Some(host) = hosts.load().get(authority) {
+            return Ok(host.clone());
+        }
+
+        let host = Arc::new(Host::new(uri)?);
+        let before = hosts.rcu(|hosts| {
+            if hosts.size() < HOSTS && !hosts.contains_key(authority) {
+                Arc::new(hosts.insert(authority.into(), host.clone()))
+            } else {
+                hosts.clone()
+            }
+        });
+        // Another request may have added the host meanwhile.
+        Ok(before.get(authority).unwrap_or(&host).clone())
+    }
+}
+
+/// Closes idle connections and forgets idle hosts, until the pool is gone.
+async fn sweep(pool: Weak<Shared>) {
+    loop {
+        tokio::time::sleep(SWEEP_INTERVAL).await;
+        let Some(pool) = pool.upgrade() else { return };
+
+        for hosts in [&pool.http, &pool.https] {
+            let mut unused = Vec::new();
+            for (authority, host) in hosts.load().iter() {
+                host.close_idle_connections();
+                if !host.was_used.swap(false, Relaxed) {
+                    unused.push(authority.clone());
+                }
+            }
+            hosts.rcu(|hosts| {
+                unused.iter().fold(Hosts::clone(hosts), |hosts, authority| hosts.remove(authority))
+            });
+        }
+    }
+}
