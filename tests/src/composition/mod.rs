@@ -1,6 +1,8 @@
 //! Liveway's layers, mixed with one another and with other people's.
 
+mod client_layers;
 mod outside_keys;
 mod own_errors;
+mod random_stacks;
 mod server_layers;
 mod stacking;
