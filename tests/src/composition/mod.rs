@@ -1,5 +1,6 @@
 //! Liveway's layers, mixed with one another and with other people's.
 
+mod attempt_layers;
 mod client_layers;
 mod outside_keys;
 mod own_errors;

@@ -6,15 +6,17 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::{Request, Response};
 use liveway_policy::load::{Loader, Options, Policy};
 use liveway_policy::space::UnitFunction;
 use liveway_policy::{Document, Instance, Location};
 use tokio::task::JoinSet;
-use tower::BoxError;
+use tower::{BoxError, Layer, Service};
 
 use crate::BoxFuture;
 use crate::error::Error;
 use crate::governance::{CODE, Core, Governance};
+use crate::protocol::body::Body;
 use crate::runtime::Runtime;
 use crate::runtime::settings::Settings;
 use crate::runtime::store::Store;
@@ -172,6 +174,62 @@ impl Builder {
     /// How much of a body is kept for a retry, or read for a user or an error code. 64 KiB by default.
     pub fn body_limit(mut self, bytes: usize) -> Self {
         self.settings.body_limit = bytes;
+        self
+    }
+
+    /// Puts a Tower layer around each attempt of [`Governance::client`] and of the gateway. As with
+    /// `ServiceBuilder`, the layer that is added first is the outermost.
+    ///
+    /// The layer runs after the instance is picked. It sees the request as it will be sent, with an
+    /// [`Endpoint`](crate::Endpoint) in its extensions. A request to a host that is no known service passes
+    /// through it too, with no `Endpoint`: look for that before you add a credential.
+    ///
+    /// The layer's time counts as the instance's, and its response is judged as the instance's. An error of
+    /// its own goes to the caller and counts against nobody: see [`CallError`](crate::CallError).
+    ///
+    /// Its service is made once and cloned for each call. Put a `Buffer` around one that cannot be cloned.
+    ///
+    /// ```
+    /// use liveway::{Body, Endpoint, Governance};
+    /// use tower::util::MapRequestLayer;
+    ///
+    /// let builder = Governance::builder("storefront")
+    ///     .attempt_layer(tower_http::trace::TraceLayer::new_for_http())
+    ///     .attempt_layer(MapRequestLayer::new(|mut request: http::Request<Body>| {
+    ///         if let Some(attempt) = request.extensions().get().map(Endpoint::attempt) {
+    ///             request.headers_mut().insert("x-attempt", attempt.into());
+    ///         }
+    ///         request
+    ///     }));
+    /// ```
+    ///
+    /// A layer that never calls its inner service replaces the network, as a test may want:
+    ///
+    /// ```
+    /// use liveway::{Body, Governance, Instance};
+    /// use tower::{ServiceExt, layer::layer_fn, service_fn};
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
+    /// let stock = service_fn(async |_: http::Request<Body>| http::Response::builder().status(204).body(Body::empty()));
+    /// let governance = Governance::builder("storefront")
+    ///     .instances([Instance::new("stock", "10.0.0.7:9001")?])
+    ///     .attempt_layer(layer_fn(move |_network| stock))
+    ///     .build()
+    ///     .await?;
+    ///
+    /// let request = http::Request::get("http://stock/items/7").body(Body::empty())?;
+    /// assert_eq!(governance.client().oneshot(request).await?.status(), 204);
+    /// # Ok(()) }
+    /// ```
+    pub fn attempt_layer<L, R>(mut self, layer: L) -> Self
+    where
+        L: Layer<Transport> + Send + 'static,
+        L::Service:
+            Service<Request<Body>, Response = Response<R>, Error: Into<BoxError>, Future: Send + 'static>,
+        L::Service: Clone + Send + Sync + 'static,
+        R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
+    {
+        self.attempt_layers.push(Box::new(|transport| transport.wrapped_in(layer)));
         self
     }
 
