@@ -7,3 +7,4 @@ mod own_errors;
 mod random_stacks;
 mod server_layers;
 mod stacking;
+mod with_tower_http;
