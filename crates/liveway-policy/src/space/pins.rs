@@ -1,16 +1,14 @@
 //! Users and prefixes that are pinned to a unit or a cell.
 
-use crate::diagnostic::Report;
-use crate::format::At;
 use crate::{Map, Text};
 
-/// Users and prefixes, each with its route.
+/// Pinned users and prefixes, each with the position of its route.
 #[derive(Debug, Default)]
 pub(crate) struct Pins {
     pub(crate) users: Map<Text, usize>,
     pub(crate) prefixes: Map<Text, usize>,
-    /// The distinct lengths of the prefixes, so that a user costs one look-up for each.
-    lengths: Vec<usize>,
+    /// The distinct lengths of the prefixes, ascending. Matching a user costs one look-up for each.
+    prefix_lengths: Vec<usize>,
 }
 
 impl Pins {
@@ -18,36 +16,30 @@ impl Pins {
         self.users.is_empty() && self.prefixes.is_empty()
     }
 
+    /// The first route that lists `user`.
     pub(crate) fn listed(&self, user: &str) -> Option<usize> {
-        if self.users.is_empty() { None } else { self.users.get(user).copied() }
+        if self.users.is_empty() {
+            return None;
+        }
+        self.users.get(user).copied()
     }
 
     /// The last route that has a prefix of `user`.
     pub(crate) fn prefixed(&self, user: &str) -> Option<usize> {
-        self.lengths.iter().filter_map(|&length| self.prefixes.get(user.get(..length)?).copied()).max()
+        let prefixes = self.prefix_lengths.iter().filter_map(|&length| user.get(..length));
+        prefixes.filter_map(|prefix| self.prefixes.get(prefix).copied()).max()
     }
 
-    pub(super) fn add<'a>(
-        &mut self,
-        route: usize,
-        users: impl Iterator<Item = &'a At<Text>>,
-        prefixes: impl Iterator<Item = &'a At<Text>>,
-    ) {
-        for user in users {
-            self.users.entry(user.value.clone()).or_insert(route);
-        }
-        for prefix in prefixes {
-            self.prefixes.insert(prefix.value.clone(), route);
-            if let Err(position) = self.lengths.binary_search(&prefix.len()) {
-                self.lengths.insert(position, prefix.len());
-            }
-        }
+    /// Pins a user to `route`, unless an earlier route has that user.
+    pub(super) fn add_user(&mut self, user: &Text, route: usize) {
+        self.users.entry(user.clone()).or_insert(route);
     }
-}
 
-pub(super) fn warn_if_shadowed(kind: &str, pin: &At<Text>, winner: Option<&str>, report: &mut Report) {
-    if let Some(winner) = winner {
-        let message = format_args!("the {kind} `{}` is also pinned to `{winner}`, which wins", pin.value);
-        report.warn("pinned-twice", &pin.at, message, "keep one pin");
+    /// Pins a prefix to `route`, even if an earlier route has that prefix.
+    pub(super) fn add_prefix(&mut self, prefix: &Text, route: usize) {
+        self.prefixes.insert(prefix.clone(), route);
+        if let Err(position) = self.prefix_lengths.binary_search(&prefix.len()) {
+            self.prefix_lengths.insert(position, prefix.len());
+        }
     }
 }
