@@ -3,211 +3,177 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
-use http::{HeaderMap, HeaderValue, StatusCode};
-
-use super::FailureTest;
-use super::failure::Listed;
+use super::degrade::Degrade;
+use super::failure::{FailureFields, FailureTest};
 use super::scope::Scope;
 use super::setting::{implementation, millis, seconds};
-use crate::diagnostic::{Place, Report};
+use crate::diagnostic::Report;
 use crate::format::Opt;
-use crate::format::resilience as written;
-pub use crate::format::resilience::Level;
-use crate::space::header_name;
+use crate::format::resilience::{self as written, Level};
+
+const DEFAULT_WINDOW_SIZE: u32 = 100;
+const DEFAULT_MIN_CALLS: u32 = 10;
+/// The default share of failures, of slow calls and of outliers alike.
+const DEFAULT_PERCENT: f64 = 50.0;
+const DEFAULT_SLOW_AFTER: Duration = Duration::from_secs(10);
+const DEFAULT_OPEN_FOR: Duration = Duration::from_secs(60);
+const DEFAULT_PROBES: u32 = 10;
+const DEFAULT_RECOVERY_FOR: Duration = Duration::from_secs(15);
+const DEFAULT_RECOVERY_PHASES: u32 = 10;
 
 /// The most calls or seconds in a window.
-const LARGEST_WINDOW: i32 = 100_000;
+const MAX_WINDOW_SIZE: i32 = 100_000;
+/// A wait of this many seconds or more was probably meant as milliseconds.
+const SUSPICIOUS_OPEN_SECONDS: f64 = 1000.0;
 
+/// A variant of [`Span`], as a function of the window's size.
+type SpanKind = fn(u32) -> Span;
+
+/// The kinds of window by their `slidingWindowType`. The first is the default.
+const SPAN_KINDS: [(&str, SpanKind); 2] = [("time", Span::Seconds), ("count", Span::Calls)];
+
+/// One entry of `circuitBreakPolicies`.
 #[derive(Debug)]
 pub struct Breaker {
-    /// What its state is kept under.
+    /// The key under which its state is kept.
     pub key: Arc<str>,
     pub level: Level,
     pub settings: BreakerSettings,
+    /// Whether it refuses every call.
     pub force_open: bool,
-    /// The share of the instances that may be open, from 0 to 1.
+    /// The share of the instances that may be open at once, from 0 to 1.
     pub outlier_share: f64,
     pub failure: FailureTest,
+    /// The answer to give while it is open. An INSTANCE breaker never has one.
     pub degrade: Option<Degrade>,
 }
 
-/// What drives one breaker's states.
+/// The settings that decide when a breaker opens and closes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct BreakerSettings {
     pub window: Span,
+    /// How many calls the window must hold before it is judged.
     pub min_calls: u32,
+    /// The percentage of failed calls that opens the breaker.
     pub failure_percent: f64,
+    /// The percentage of slow calls that opens the breaker.
     pub slow_percent: f64,
+    /// A call that takes longer than this is slow.
     pub slow_after: Duration,
     pub open_for: Duration,
+    /// How many calls a half-open breaker admits.
     pub probes: u32,
+    /// A half-open breaker that is still undecided after this long opens again.
     pub half_open_for: Option<Duration>,
-    /// The length of the ramp after closing, and its steps.
+    /// How long traffic ramps up after the breaker closes, and in how many steps.
     pub recovery: Option<(Duration, u32)>,
 }
 
+/// How far back a breaker's window reaches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Span {
     Calls(u32),
     Seconds(u32),
 }
 
-/// The answer given in place of a call.
-#[derive(Debug)]
-pub struct Degrade {
-    pub status: StatusCode,
-    pub content_type: HeaderValue,
-    pub attributes: HeaderMap,
-    pub body: Bytes,
-}
-
 impl Breaker {
-    pub(super) fn compile(
+    pub(super) fn compile_all(
         breakers: &[written::Breaker],
         scope: &Scope<'_>,
         report: &mut Report,
     ) -> Vec<Self> {
-        let compile = |(breaker, key): (&written::Breaker, _)| {
-            let written::Breaker {
-                codes,
-                messages,
-                exceptions,
-                code_policy,
-                message_policy,
-                code_parser,
-                code_expression,
-                ..
-            } = breaker;
-            let listed = Listed {
-                codes,
-                messages,
-                exceptions,
-                code_policy,
-                message_policy,
-                code_parser,
-                code_expression,
-            };
-            let level = breaker.level.get().unwrap_or(Level::Instance);
-            let degrade = breaker.degrade.value().filter(|degrade| degrade.enabled.get() != Some(false));
-            if let (Level::Instance, Some(degrade)) = (level, degrade) {
-                let message = "an INSTANCE breaker sends calls elsewhere and never degrades";
-                report.warn("no-effect", &degrade.at, message, "set `level` to SERVICE or API");
-            }
-            Self {
-                key,
-                level,
-                settings: BreakerSettings::compile(breaker, report),
-                force_open: breaker.force_open.is_true(),
-                outlier_share: percent(&breaker.outlier_percent) / 100.0,
-                failure: FailureTest::compile(listed, report),
-                degrade: degrade
-                    .filter(|_| level != Level::Instance)
-                    .map(|degrade| Degrade::compile(degrade, report)),
-            }
-        };
-        breakers.iter().zip(scope.keys(breakers.iter().map(|breaker| &breaker.name))).map(compile).collect()
+        let keys = scope.state_keys(breakers.iter().map(|breaker| &breaker.name));
+        breakers.iter().zip(keys).map(|(breaker, key)| Self::compile(breaker, key, report)).collect()
+    }
+
+    fn compile(breaker: &written::Breaker, key: Arc<str>, report: &mut Report) -> Self {
+        let level = breaker.level.get().unwrap_or(Level::Instance);
+        let degrade = degrade_in_force(breaker, level, report);
+
+        Self {
+            key,
+            level,
+            settings: BreakerSettings::compile(breaker, report),
+            force_open: breaker.force_open.is_true(),
+            outlier_share: percent(&breaker.outlier_percent) / 100.0,
+            failure: FailureTest::compile(&FailureFields::of_breaker(breaker), report),
+            degrade: degrade.map(|degrade| Degrade::compile(degrade, report)),
+        }
     }
 }
 
-fn percent(field: &Opt<f64>) -> f64 {
-    field.get().filter(|&percent| percent > 0.0).unwrap_or(50.0).min(100.0)
+/// The breaker's `degradeConfig`, unless it is disabled or cannot apply at this level.
+fn degrade_in_force<'a>(
+    breaker: &'a written::Breaker,
+    level: Level,
+    report: &mut Report,
+) -> Option<&'a written::Degrade> {
+    let degrade = breaker.degrade.value().filter(|degrade| degrade.enabled.get() != Some(false))?;
+    if level == Level::Instance {
+        let message = "an INSTANCE breaker sends calls elsewhere and never degrades";
+        report.warn("no-effect", &degrade.at, message, "set `level` to SERVICE or API");
+        return None;
+    }
+    Some(degrade)
 }
 
 impl BreakerSettings {
     fn compile(breaker: &written::Breaker, report: &mut Report) -> Self {
-        let count = |field: &Opt<i32>, default| {
-            field.get().filter(|&count| count > 0).map_or(default, |count| count as u32)
+        check_window_size(breaker, report);
+        check_open_duration(breaker, report);
+
+        let span_of = implementation(&breaker.window_type, &SPAN_KINDS, report);
+        let window = span_of(count(&breaker.window_size).unwrap_or(DEFAULT_WINDOW_SIZE));
+
+        // A window that cannot hold the minimum number of calls would never be judged.
+        let min_calls = count(&breaker.min_calls).unwrap_or(DEFAULT_MIN_CALLS);
+        let min_calls = match window {
+            Span::Calls(size) => min_calls.min(size),
+            Span::Seconds(_) => min_calls,
         };
-        if let Some(size) = breaker.window_size.as_ref().filter(|size| size.value > LARGEST_WINDOW) {
-            report.error(
-                "limit",
-                &size.at,
-                format_args!("a window holds at most {LARGEST_WINDOW} calls or seconds"),
-                "make it smaller",
-            );
-        }
-        if let Some(wait) = breaker.open_for.as_ref().filter(|wait| wait.value >= 1000.0) {
-            let message = format_args!("the breaker stays open for {} seconds", wait.value);
-            report.warn(
-                "suspicious-unit",
-                &wait.at,
-                message,
-                "the unit is seconds; JoyLive read milliseconds up to 1.2",
-            );
-        }
-        let spans = [("time", Span::Seconds as fn(_) -> _), ("count", Span::Calls)];
-        let window = implementation(&breaker.window_type, &spans, report)(count(&breaker.window_size, 100));
-        let most_calls = if let Span::Calls(size) = window { size } else { u32::MAX };
-        let ramp = (
-            millis(&breaker.recovery_for).unwrap_or(Duration::from_secs(15)),
-            count(&breaker.recovery_phases, 10),
-        );
+
+        let recovery_for = millis(&breaker.recovery_for).unwrap_or(DEFAULT_RECOVERY_FOR);
+        let recovery_phases = count(&breaker.recovery_phases).unwrap_or(DEFAULT_RECOVERY_PHASES);
+
         Self {
             window,
-            min_calls: count(&breaker.min_calls, 10).min(most_calls),
+            min_calls,
             failure_percent: percent(&breaker.failure_rate),
             slow_percent: percent(&breaker.slow_rate),
-            slow_after: millis(&breaker.slow_after).unwrap_or(Duration::from_secs(10)),
-            open_for: breaker.open_for.get().and_then(seconds).unwrap_or(Duration::from_secs(60)),
-            probes: count(&breaker.probes, 10),
+            slow_after: millis(&breaker.slow_after).unwrap_or(DEFAULT_SLOW_AFTER),
+            open_for: breaker.open_for.get().and_then(seconds).unwrap_or(DEFAULT_OPEN_FOR),
+            probes: count(&breaker.probes).unwrap_or(DEFAULT_PROBES),
             half_open_for: millis(&breaker.half_open_for),
-            recovery: breaker.recovery.is_true().then_some(ramp),
+            recovery: breaker.recovery.is_true().then_some((recovery_for, recovery_phases)),
         }
     }
 }
 
-impl Degrade {
-    fn compile(degrade: &written::Degrade, report: &mut Report) -> Self {
-        let value = |text: &str, at: &Place, report: &mut Report| {
-            let refuse = |_| {
-                report.error(
-                    "bad-header",
-                    at,
-                    format_args!("`{text}` is not a header value"),
-                    "remove its control characters",
-                )
-            };
-            HeaderValue::from_str(text).map_err(refuse).ok()
-        };
-        let mut attributes = HeaderMap::new();
-        for (key, text) in
-            degrade.attributes.0.iter().filter(|(key, text)| !key.is_empty() && !text.is_empty())
-        {
-            let (Some(name), Some(value)) = (header_name(key, report), value(text, &key.at, report)) else {
-                continue;
-            };
-            if [CONTENT_LENGTH, TRANSFER_ENCODING, CONNECTION].contains(&name)
-                || attributes.try_insert(name, value).is_err()
-            {
-                report.warn(
-                    "no-effect",
-                    &key.at,
-                    format_args!("the header `{}` is not sent", key.value),
-                    "remove it",
-                );
-            }
-        }
-        let status =
-            degrade.status.as_ref().filter(|status| status.value != 0).map_or(StatusCode::OK, |status| {
-                let valid = u16::try_from(status.value).ok().filter(|code| (200..600).contains(code));
-                valid.and_then(|code| StatusCode::from_u16(code).ok()).unwrap_or_else(|| {
-                    report.warn(
-                        "unknown-value",
-                        &status.at,
-                        format_args!("{} is not an HTTP status, so 500 is sent", status.value),
-                        "write 200 to 599",
-                    );
-                    StatusCode::INTERNAL_SERVER_ERROR
-                })
-            });
-        let content_type = degrade.content_type.given().and_then(|kind| value(kind, &kind.at, report));
-        Self {
-            status,
-            content_type: content_type.unwrap_or(HeaderValue::from_static("application/json")),
-            attributes,
-            body: Bytes::copy_from_slice(degrade.body.text().as_bytes()),
-        }
+fn check_window_size(breaker: &written::Breaker, report: &mut Report) {
+    if let Some(size) = breaker.window_size.as_ref()
+        && size.value > MAX_WINDOW_SIZE
+    {
+        let message = format_args!("a window holds at most {MAX_WINDOW_SIZE} calls or seconds");
+        report.error("limit", &size.at, message, "make it smaller");
     }
+}
+
+fn check_open_duration(breaker: &written::Breaker, report: &mut Report) {
+    if let Some(wait) = breaker.open_for.as_ref()
+        && wait.value >= SUSPICIOUS_OPEN_SECONDS
+    {
+        let message = format_args!("the breaker stays open for {} seconds", wait.value);
+        let help = "the unit is seconds; JoyLive read milliseconds up to 1.2";
+        report.warn("suspicious-unit", &wait.at, message, help);
+    }
+}
+
+/// Reads a count. One that is not above 0 is treated as absent.
+fn count(field: &Opt<i32>) -> Option<u32> {
+    field.get().filter(|&count| count > 0).map(|count| count as u32)
+}
+
+/// Reads a percentage, up to 100. One that is absent or not above 0 gives the default.
+fn percent(field: &Opt<f64>) -> f64 {
+    field.get().filter(|&percent| percent > 0.0).unwrap_or(DEFAULT_PERCENT).min(100.0)
 }

@@ -1,28 +1,37 @@
-//! The resolved policy of one group, path or method.
+//! The effective policy of one group, path or method.
 
 use std::sync::Arc;
 
 use serde_json::Value as Json;
 
-use super::routing::{LanePolicy, TagRule};
-use super::scope::{Chain, Scope};
-use super::{Balance, Breaker, Cluster, ConcurrencyLimit, Fault, Level, Live, RateLimit};
+use super::balance::Balance;
+use super::breaker::Breaker;
+use super::chain::Chain;
+use super::cluster::Cluster;
+use super::concurrency_limit::ConcurrencyLimit;
+use super::fault::Fault;
+use super::lane::LanePolicy;
+use super::live::Live;
+use super::permission::{Permissions, refuse_authentication};
+use super::rate_limit::RateLimit;
+use super::scope::Scope;
+use super::tag_rule::TagRule;
 use crate::Text;
 use crate::compiler::Compiler;
 use crate::condition::Conditions;
 use crate::diagnostic::Place;
-use crate::format::resilience::{ClusterPolicy, Verdict};
+use crate::format::resilience::Level;
 use crate::format::service::ServicePolicy;
-use crate::format::{At, Field, Opt};
 use crate::keys::Keys;
-use crate::refusal::{Reason, Refusal};
+use crate::refusal::Refusal;
 use crate::request::Request;
 
+/// Everything that applies to the requests of one group, path or method, with inheritance resolved.
 #[derive(Debug, Default)]
 pub struct EffectivePolicy {
-    /// Its position among the service's nodes.
+    /// Its position in `Service::effective_policies`.
     pub index: usize,
-    /// Its group, path and method. State that belongs to the node is kept under this name.
+    /// Its group, path and method. State that belongs to this policy is kept under this name.
     pub name: Text,
     pub live: Live,
     pub cluster: Cluster,
@@ -31,166 +40,96 @@ pub struct EffectivePolicy {
     pub concurrency_limits: Vec<ConcurrencyLimit>,
     pub breakers: Vec<Breaker>,
     pub faults: Vec<Fault>,
-    /// Whether a permission or a limit has conditions, which may read the routing keys.
+    /// Whether there is a permission, or a limit with conditions. Either may read the routing keys.
     pub has_inbound_conditions: bool,
+    /// Whether any of `breakers` has the level INSTANCE.
     pub has_instance_breakers: bool,
+    /// Whether `autoLaneEnabled` is false, so that a call that is not redirected may go to any lane.
     pub(crate) any_lane: bool,
     pub(crate) lanes: Vec<LanePolicy>,
+    /// The tag rules of all route policies, in the order in which they are tried.
     pub(crate) routes: Vec<TagRule>,
+    /// If a smaller share of the instances is healthy, the unhealthy ones are used too.
     pub(crate) min_healthy_percent: u64,
-    permissions: Vec<(Verdict, Conditions)>,
+    permissions: Permissions,
+    /// The chain is kept so that [`Self::settings`] can say where each setting came from.
     chain: Chain,
 }
 
-/// Moves what an old release kept elsewhere to where it belongs.
-fn modernise(policy: &ServicePolicy) -> ServicePolicy {
-    let mut policy = policy.clone();
-    if let Some(old) = policy.old_retry.0.take() {
-        let cluster =
-            ClusterPolicy { at: old.at.clone(), kind: Opt::default(), retry: Opt(Some(old.clone())) };
-        policy.cluster.inherit(&Opt(Some(At { value: cluster, at: old.at })));
-    }
-    policy
-}
-
-/// Objects are merged field by field and lists taken whole, but for lane policies, which are
-/// merged by their lane space.
-pub(super) fn merge(chain: &Chain) -> ServicePolicy {
-    let mut merged = ServicePolicy::default();
-    for (_, parent) in chain {
-        let mut lanes = merged.lanes.to_vec();
-        for inherited in parent.lanes.iter() {
-            match lanes.iter_mut().find(|own| own.space.text() == inherited.space.text()) {
-                Some(own) => own.inherit(inherited),
-                None => lanes.push(inherited.clone()),
-            }
-        }
-        merged.inherit(&modernise(parent));
-        merged.lanes = lanes.into();
-    }
-    merged
-}
-
-/// The leaves of a policy's JSON, by dotted name. A list is one leaf.
-pub(super) fn settings(policy: &Json) -> Vec<(String, Json)> {
-    let fields = policy.as_object().into_iter().flatten();
-    let leaves = fields.flat_map(|(name, value)| match value {
-        Json::Object(_) => {
-            settings(value).into_iter().map(|(inner, value)| (format!("{name}.{inner}"), value)).collect()
-        }
-        _ => vec![(name.clone(), value.clone())],
-    });
-    leaves.collect()
-}
-
 impl EffectivePolicy {
+    /// Merges and compiles a chain. Route destinations that are new to the service are added to
+    /// `destinations`.
     pub(super) fn compile(
         chain: &Chain,
         scope: &Scope<'_>,
         destinations: &mut Vec<(Conditions, Place)>,
         compiler: &mut Compiler,
     ) -> Self {
-        let policy = merge(chain);
-        if let Some(old) = &policy.auth_policy.0 {
-            let help = "authenticate in the application or a proxy, and remove this";
-            compiler.report.error("unsupported", &old.at, "Liveway does not authenticate callers", help);
+        let policy = chain.merge();
+        if let Some(authentication) = policy.auth_policy.as_ref() {
+            refuse_authentication(&authentication.at, &mut compiler.report);
         }
-        let mut permissions = Vec::new();
-        for permission in policy.permissions.iter() {
-            let when = Conditions::on_requests(&permission.conditions, &permission.relation, compiler);
-            let (report, at) = (&mut compiler.report, &permission.at);
-            match permission.verdict.get() {
-                None => {
-                    report.error("missing-field", at, "the permission has no `type`", "write ALLOW or DENY")
-                }
-                Some(Verdict::Deny) if when.has_unknown() => {
-                    report.error(
-                        "never-matches",
-                        at,
-                        "this DENY has a condition that never matches, and would let callers in",
-                        "correct it",
-                    );
-                }
-                Some(verdict) => permissions.push((verdict, when)),
-            }
-        }
-        let breakers = Breaker::compile(&policy.breakers, scope, &mut compiler.report);
-        let own_rates = scope.declares(chain, |policy| !policy.rate_limits.is_empty());
-        let own_concurrency = scope.declares(chain, |policy| !policy.concurrency_limits.is_empty());
+        let permissions = Permissions::compile(&policy.permissions, compiler);
+
+        let report = &mut compiler.report;
+        let breakers = Breaker::compile_all(&policy.breakers, scope, report);
+        let live = policy.live.value().map(|live| Live::compile(live, scope, report));
+        let cluster = policy.cluster.value().map(|cluster| Cluster::compile(cluster, report));
+        let balance = policy.balance.value().map(|balance| Balance::compile(balance, report));
+
+        let own = scope.own_policy(chain);
+        let declares_rates = own.is_some_and(|own| !own.rate_limits.is_empty());
+        let declares_concurrency = own.is_some_and(|own| !own.concurrency_limits.is_empty());
+        let rate_limits = RateLimit::compile_all(&policy.rate_limits, declares_rates, scope, compiler);
+        let concurrency_limits =
+            ConcurrencyLimit::compile_all(&policy.concurrency_limits, declares_concurrency, scope, compiler);
+
+        let faults = Fault::compile_all(&policy.faults, compiler);
+        let lanes = LanePolicy::compile_all(&policy.lanes, scope.lanes, &mut compiler.report);
+        let routes = TagRule::compile_all(&policy.routes, destinations, compiler);
+
         Self {
-            has_inbound_conditions: !policy.permissions.is_empty()
-                || policy.rate_limits.iter().any(|limit| !limit.conditions.is_empty())
-                || policy.concurrency_limits.iter().any(|limit| !limit.conditions.is_empty()),
             index: scope.index,
-            name: scope.name().into(),
-            live: policy
-                .live
-                .as_ref()
-                .map(|live| Live::compile(live, scope, &mut compiler.report))
-                .unwrap_or_default(),
-            cluster: policy
-                .cluster
-                .as_ref()
-                .map(|cluster| Cluster::compile(cluster, &mut compiler.report))
-                .unwrap_or_default(),
-            balance: policy
-                .balance
-                .as_ref()
-                .map(|balance| Balance::compile(balance, &mut compiler.report))
-                .unwrap_or_default(),
-            rate_limits: RateLimit::compile(&policy.rate_limits, own_rates, scope, compiler),
-            concurrency_limits: ConcurrencyLimit::compile(
-                &policy.concurrency_limits,
-                own_concurrency,
-                scope,
-                compiler,
-            ),
+            name: scope.name.to_string().into(),
+            live: live.unwrap_or_default(),
+            cluster: cluster.unwrap_or_default(),
+            balance: balance.unwrap_or_default(),
+            rate_limits,
+            concurrency_limits,
             has_instance_breakers: breakers.iter().any(|breaker| breaker.level == Level::Instance),
             breakers,
-            faults: policy.faults.iter().filter_map(|fault| Fault::compile(fault, compiler)).collect(),
+            faults,
+            has_inbound_conditions: has_inbound_conditions(&policy),
             any_lane: policy.auto_lane.get() == Some(false),
-            lanes: policy
-                .lanes
-                .iter()
-                .map(|lanes| LanePolicy::compile(lanes, scope, &mut compiler.report))
-                .collect(),
-            routes: TagRule::compile(&policy.routes, destinations, compiler),
-            min_healthy_percent: policy
-                .health
-                .as_ref()
-                .and_then(|health| health.min_percent.get())
-                .unwrap_or(0)
-                .clamp(0, 100) as u64,
+            lanes,
+            routes,
+            min_healthy_percent: min_healthy_percent(&policy),
             permissions,
             chain: chain.clone(),
         }
     }
 
-    /// Any matching DENY refuses; if there is an ALLOW, one must match.
+    /// Applies the permissions to a request. Any matching DENY refuses it. If there is an ALLOW, one
+    /// must match.
     pub fn permit(&self, request: &Request<'_>, keys: &Keys) -> Result<(), Refusal> {
-        let mut allowed = None;
-        for (verdict, when) in &self.permissions {
-            if request.connection.client.is_none() && when.reads_client_ip() {
-                return Err(Refusal::from(Reason::PermissionDenied)
-                    .because("A permission policy needs the client's address, which is unknown."));
-            }
-            match (verdict, when.matches(request, keys)) {
-                (Verdict::Deny, true) => return Err(Reason::PermissionDenied.into()),
-                (Verdict::Deny, false) => {}
-                (Verdict::Allow, matches) => allowed = Some(matches || allowed == Some(true)),
-            }
-        }
-        if allowed == Some(false) { Err(Reason::PermissionDenied.into()) } else { Ok(()) }
+        self.permissions.check(request, keys)
     }
 
-    /// Each setting in force: its dotted name, its value and the level that it came from.
+    /// Each setting in force: its dotted name, its value, and the group, path or method that it was
+    /// declared on.
     pub fn settings(&self) -> Vec<(String, Json, Arc<str>)> {
-        let levels: Vec<_> =
-            self.chain.iter().map(|(level, policy)| (level, settings(&modernise(policy).json()))).collect();
-        let with_level = |(name, value): (String, Json)| {
-            let (level, _) = levels.iter().find(|(_, own)| own.iter().any(|(other, _)| *other == name))?;
-            Some((name, value, Arc::clone(level)))
-        };
-        settings(&merge(&self.chain).json()).into_iter().filter_map(with_level).collect()
+        let settings = self.chain.settings_with_origins().into_iter();
+        settings.map(|(setting, origin)| (setting.name, setting.value, origin.to_string().into())).collect()
     }
+}
+
+fn has_inbound_conditions(policy: &ServicePolicy) -> bool {
+    !policy.permissions.is_empty()
+        || policy.rate_limits.iter().any(|limit| !limit.conditions.is_empty())
+        || policy.concurrency_limits.iter().any(|limit| !limit.conditions.is_empty())
+}
+
+fn min_healthy_percent(policy: &ServicePolicy) -> u64 {
+    let percent = policy.health.value().and_then(|health| health.min_percent.get());
+    percent.unwrap_or(0).clamp(0, 100) as u64
 }

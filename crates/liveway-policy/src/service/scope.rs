@@ -1,56 +1,106 @@
-//! Where in a service a group, path or method is, and what it inherits from.
+//! What an effective policy is compiled for, and the names under which its state is kept.
 
+use std::fmt;
 use std::sync::Arc;
 
-use crate::Text;
+use super::chain::{Chain, Origin};
 use crate::format::Opt;
 use crate::format::service::ServicePolicy;
 use crate::lane::Lanes;
 use crate::space::Spaces;
+use crate::{Map, Text};
 
-/// The declared policies that a node is made of, the strongest first, each with its level's name.
-pub(super) type Chain = Vec<(Arc<str>, Arc<ServicePolicy>)>;
+/// In a [`ScopeName`], this mark tells an exact HTTP path from a prefix with the same spelling.
+pub(super) const EXACT_PATH_MARK: char = '=';
 
-/// Where in the policy a node is.
+/// The start of a key that was made from a limit's `id`.
+const ID_KEY_PREFIX: &str = "id ";
+
+/// The group, path or method whose effective policy is being compiled, and the spaces that the
+/// policy may refer to.
 pub(super) struct Scope<'a> {
     pub(super) service: &'a str,
-    pub(super) group: &'a str,
-    pub(super) path: &'a str,
-    pub(super) method: &'a str,
+    pub(super) name: ScopeName<'a>,
+    /// The position of the effective policy in its service.
     pub(super) index: usize,
     pub(super) spaces: &'a Spaces,
     pub(super) lanes: &'a Lanes,
 }
 
+/// The name of an effective policy. As text, it is the three parts with spaces between them.
+#[derive(Clone, Copy)]
+pub(super) struct ScopeName<'a> {
+    pub(super) group: &'a str,
+    /// The path is empty for a group's own policy. It may start with [`EXACT_PATH_MARK`].
+    pub(super) path: &'a str,
+    /// The method is empty for a group's or a path's own policy.
+    pub(super) method: &'a str,
+}
+
+impl<'a> ScopeName<'a> {
+    pub(super) fn parse(name: &'a str) -> Self {
+        let mut words = name.split(' ');
+        let group = words.next().unwrap_or_default();
+        let path = words.next().unwrap_or_default();
+        let method = words.next().unwrap_or_default();
+        Self { group, path, method }
+    }
+
+    /// The path without its [`EXACT_PATH_MARK`].
+    pub(super) fn bare_path(&self) -> &'a str {
+        self.path.trim_start_matches(EXACT_PATH_MARK)
+    }
+}
+
+impl fmt::Display for ScopeName<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str([self.group, self.path, self.method].join(" ").trim_end())
+    }
+}
+
 impl Scope<'_> {
-    pub(super) fn name(&self) -> String {
-        [self.group, self.path, self.method].join(" ").trim_end().to_owned()
+    /// The keys under which the limits or breakers of one list keep their state, given their names.
+    /// A name that repeats gets `#1`, `#2` and so on.
+    pub(super) fn state_keys<'n>(&self, names: impl Iterator<Item = &'n Opt<Text>>) -> Vec<Arc<str>> {
+        let mut uses = Map::<&str, usize>::default();
+        let mut keys = Vec::new();
+        for name in names.map(Opt::text) {
+            let earlier_uses = uses.entry(name).or_default();
+            let suffix = if *earlier_uses > 0 { format!("#{earlier_uses}") } else { String::new() };
+            *earlier_uses += 1;
+
+            let key = format!("{} {}: {name}{suffix}", self.service, self.name);
+            keys.push(key.trim_end_matches([':', ' ']).into());
+        }
+        keys
     }
 
-    /// What the state of each limiter or breaker in a list is kept under.
-    pub(super) fn keys<'a>(&self, names: impl Iterator<Item = &'a Opt<Text>>) -> Vec<Arc<str>> {
-        let mut seen = crate::Map::default();
-        let key = |name: &'a Opt<Text>| {
-            let repeats = *seen.entry(name.text()).and_modify(|count| *count += 1).or_insert(0);
-            let suffix = if repeats > 0 { format!("#{repeats}") } else { String::new() };
-            format!("{} {}: {}{suffix}", self.service, self.name(), name.text())
-                .trim_end_matches([':', ' '])
-                .into()
-        };
-        names.map(key).collect()
-    }
+    /// The policy that was declared on this very group, path or method, if there is one. It is the
+    /// strongest in the scope's `chain`.
+    pub(super) fn own_policy<'c>(&self, chain: &'c Chain) -> Option<&'c ServicePolicy> {
+        let strongest = chain.iter().next()?;
 
-    /// Whether the strongest policy of `chain` was declared on this very node.
-    pub(super) fn declares(&self, chain: &Chain, has: impl Fn(&ServicePolicy) -> bool) -> bool {
-        let kind = match (self.path, self.method) {
-            ("", _) => "group ",
-            (_, "") => "path ",
-            _ => "method ",
+        // A chain has no policies from other paths or methods, so the depth and the group decide.
+        let name = self.name;
+        let is_own = match &strongest.origin {
+            Origin::Group { group } => group == name.group && name.path.is_empty(),
+            Origin::Path { group, .. } => group == name.group && name.method.is_empty(),
+            Origin::Method { group, .. } => group == name.group,
         };
-        let own_group =
-            |level: &str| level.strip_suffix(self.group).is_some_and(|rest| rest.ends_with("group "));
-        chain
-            .first()
-            .is_some_and(|(level, policy)| level.starts_with(kind) && own_group(level) && has(policy))
+        is_own.then_some(&strongest.policy)
     }
+}
+
+/// The key of a limit's counters. Where the limit is declared, its `id` replaces the `state_key`, so
+/// that limits with one `id` share their counters. An inherited copy always counts by itself.
+pub(super) fn limit_key(state_key: Arc<str>, id: &Opt<Text>, declared_here: bool) -> Arc<str> {
+    match id.given() {
+        Some(id) if declared_here => format!("{ID_KEY_PREFIX}{}", id.value).into(),
+        _ => state_key,
+    }
+}
+
+/// Whether [`limit_key`] made this key from an `id`.
+pub(super) fn is_id_key(key: &str) -> bool {
+    key.starts_with(ID_KEY_PREFIX)
 }

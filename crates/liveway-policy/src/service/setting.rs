@@ -1,4 +1,4 @@
-//! Settings that several kinds of policy have: durations, and the names of implementations.
+//! Readers for settings that several kinds of policy have: durations, and names of implementations.
 
 use std::time::Duration;
 
@@ -6,35 +6,45 @@ use crate::Text;
 use crate::diagnostic::{Report, suggest};
 use crate::format::Opt;
 
-/// No duration in a policy is longer, so sums of them cannot overflow a clock.
-const LONGEST: Duration = Duration::from_secs(366 * 24 * 3600);
+/// Longer durations are cut to this one, so that a sum of durations cannot overflow a clock.
+const MAX_DURATION: Duration = Duration::from_secs(366 * 24 * 3600);
 
-/// A positive number of milliseconds.
+/// Reads a number of milliseconds. A number that is not above 0 counts as absent.
 pub(super) fn millis(field: &Opt<i64>) -> Option<Duration> {
-    field.get().filter(|&millis| millis > 0).map(|millis| Duration::from_millis(millis as u64).min(LONGEST))
+    let millis = field.get().filter(|&millis| millis > 0)?;
+    Some(Duration::from_millis(millis as u64).min(MAX_DURATION))
 }
 
-/// A positive number of seconds.
+/// Reads a number of seconds. A number that is not above 0 counts as absent.
 pub(super) fn seconds(seconds: f64) -> Option<Duration> {
-    (seconds > 0.0).then(|| Duration::from_secs_f64(seconds.min(LONGEST.as_secs_f64())))
+    (seconds > 0.0).then(|| Duration::from_secs_f64(seconds.min(MAX_DURATION.as_secs_f64())))
 }
 
-/// Looks up the name of an implementation. A Java service may have registered any name, so an
-/// unknown one is a warning, and the first of `known` is used.
+/// Looks up an implementation by its name, in which case, `_` and `-` do not count. The first of
+/// `known` is the default.
+///
+/// A Java service may have registered any name, so an unknown one is only a warning, and the
+/// default is used.
 pub(super) fn implementation<T: Copy>(name: &Opt<Text>, known: &[(&str, T)], report: &mut Report) -> T {
-    let Some(name) = name.given() else { return known[0].1 };
-    let bare = |name: &str| name.replace(['_', '-'], "").to_ascii_lowercase();
-    let Some((spelling, found)) = known.iter().find(|(own, _)| bare(own) == bare(name)) else {
-        let message = format_args!("`{}` is not implemented, so `{}` is used", name.value, known[0].0);
-        report.warn("unknown-value", &name.at, message, suggest(name, known.iter().map(|(name, _)| *name)));
-        return known[0].1;
+    let (default_name, default) = known[0];
+    let Some(name) = name.given() else { return default };
+
+    let wanted = fold_spelling(name);
+    let Some(&(spelling, found)) = known.iter().find(|(spelling, _)| fold_spelling(spelling) == wanted)
+    else {
+        let message = format_args!("`{}` is not implemented, so `{default_name}` is used", name.value);
+        let help = suggest(name, known.iter().map(|(spelling, _)| *spelling));
+        report.warn("unknown-value", &name.at, message, help);
+        return default;
     };
-    if name.value != *spelling {
-        report.java(
-            &name.at,
-            format_args!("JoyLive does not know `{}`", name.value),
-            format_args!("write `{spelling}`"),
-        );
+
+    if name.value != spelling {
+        let message = format_args!("JoyLive does not know `{}`", name.value);
+        report.java(&name.at, message, format_args!("write `{spelling}`"));
     }
-    *found
+    found
+}
+
+fn fold_spelling(name: &str) -> String {
+    name.replace(['_', '-'], "").to_ascii_lowercase()
 }

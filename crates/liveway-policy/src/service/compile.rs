@@ -1,0 +1,133 @@
+//! Compiles one service: an effective policy for each of its groups, paths and methods.
+
+use super::chain::Chain;
+use super::check;
+use super::compiled::{Group, Service, ServiceMethod, ServicePath};
+use super::effective::EffectivePolicy;
+use super::hierarchy::{GroupChains, PathChains, groups_default_first};
+use super::scope::{EXACT_PATH_MARK, Scope, ScopeName};
+use crate::compiler::Compiler;
+use crate::diagnostic::{Place, Report};
+use crate::format::At;
+use crate::format::service::{self as written, ServiceType};
+use crate::lane::Lanes;
+use crate::path::PathTrie;
+use crate::request::host_key;
+use crate::space::Spaces;
+use crate::{Text, limits};
+
+/// Compiles a service. One that is too large is reported as an error, and comes back bare.
+pub(super) fn compile_service(
+    name: &At<Text>,
+    written: &written::Service,
+    spaces: &Spaces,
+    lanes: &Lanes,
+    compiler: &mut Compiler,
+) -> Service {
+    check::authentication(written, &mut compiler.report);
+
+    let mut builder = ServiceBuilder::new(name, written, spaces, lanes);
+    let implied = written::Group::default();
+    let groups = groups_default_first(written, &implied, &mut compiler.report);
+
+    // The default group comes first and inherits nothing. Its chains are the base of all the others.
+    let mut base = GroupChains::default();
+    for (position, group) in groups.iter().enumerate() {
+        let report = &mut compiler.report;
+        let chains = GroupChains::resolve(group, &base, builder.service.is_rpc(), report);
+        if !builder.has_room_for(&chains) {
+            report_too_large(&group.written.at, report);
+            return Service::bare(&builder.service.name);
+        }
+
+        check::multiplied_limits(&chains, report);
+        check::overridden_settings(group.written, &base, report);
+        builder.add_group(&chains, compiler);
+
+        if position == 0 {
+            base = chains;
+        }
+    }
+
+    let service = builder.service;
+    check::unmarked_writes(&service.effective_policies, &mut compiler.report);
+    check::clashing_ids(&service.effective_policies, &mut compiler.report);
+    service
+}
+
+fn report_too_large(at: &Place, report: &mut Report) {
+    let most = limits::SERVICE_NODES;
+    let message = format_args!("the service has more than {most} combinations of group, path and method");
+    report.error("limit", at, message, "split the service");
+}
+
+/// A service whose groups are still being added, and the spaces that its policies may refer to.
+struct ServiceBuilder<'a> {
+    service: Service,
+    spaces: &'a Spaces,
+    lanes: &'a Lanes,
+}
+
+impl<'a> ServiceBuilder<'a> {
+    fn new(name: &At<Text>, written: &written::Service, spaces: &'a Spaces, lanes: &'a Lanes) -> Self {
+        let service = Service {
+            name: host_key(name).into(),
+            aliases: written.aliases.iter().map(|alias| host_key(alias).into()).collect(),
+            kind: written.kind.get().unwrap_or(ServiceType::Http),
+            groups: Vec::new(),
+            effective_policies: Vec::new(),
+            destinations: Vec::new(),
+            at: name.at.clone(),
+        };
+        Self { service, spaces, lanes }
+    }
+
+    fn has_room_for(&self, group: &GroupChains) -> bool {
+        self.service.effective_policies.len() + group.all().count() <= limits::SERVICE_NODES
+    }
+
+    fn add_group(&mut self, group: &GroupChains, compiler: &mut Compiler) {
+        let name = ScopeName { group: &group.name, path: "", method: "" };
+        let effective = self.add_effective(name, &group.chain, compiler);
+
+        let mut paths = PathTrie::default();
+        for path in &group.paths {
+            let compiled = self.compile_path(&group.name, path, compiler);
+            paths.insert(&path.key.path, self.service.is_rpc(), path.key.exact, compiled);
+        }
+
+        let has_paths = !group.paths.is_empty();
+        self.service.groups.push(Group { name: group.name.clone(), has_paths, effective, paths });
+    }
+
+    fn compile_path(&mut self, group: &str, path: &PathChains, compiler: &mut Compiler) -> ServicePath {
+        // An RPC path is exact by default, and is not marked.
+        let marked_path = if path.key.exact && !self.service.is_rpc() {
+            format!("{EXACT_PATH_MARK}{}", path.key.path)
+        } else {
+            path.key.path.to_string()
+        };
+        let path_name = ScopeName { group, path: &marked_path, method: "" };
+        let effective = self.add_effective(path_name, &path.chain, compiler);
+
+        let mut methods = Vec::with_capacity(path.methods.len());
+        for method in &path.methods {
+            let name = ScopeName { method: &method.name, ..path_name };
+            let effective = self.add_effective(name, &method.chain, compiler);
+            methods.push(ServiceMethod { name: method.name.clone(), effective });
+        }
+
+        ServicePath { effective, methods }
+    }
+
+    /// Compiles a chain into an effective policy, and returns that policy's position.
+    fn add_effective(&mut self, name: ScopeName<'_>, chain: &Chain, compiler: &mut Compiler) -> usize {
+        let service = &mut self.service;
+        let index = service.effective_policies.len();
+        let scope = Scope { service: &service.name, name, index, spaces: self.spaces, lanes: self.lanes };
+
+        let effective = EffectivePolicy::compile(chain, &scope, &mut service.destinations, compiler);
+        service.effective_policies.push(effective);
+        index
+    }
+}

@@ -1,0 +1,59 @@
+//! Concurrency limits, as the policy sets them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::scope::{Scope, limit_key};
+use super::setting::millis;
+use crate::compiler::Compiler;
+use crate::condition::Conditions;
+use crate::diagnostic::Place;
+use crate::format::resilience as written;
+
+/// A limit on requests in flight.
+#[derive(Debug)]
+pub struct ConcurrencyLimit {
+    /// The key under which its counter is kept.
+    pub key: Arc<str>,
+    /// The most requests in flight. It is at least 1.
+    pub limit: u32,
+    /// How long a request may wait for a permit.
+    pub max_wait: Duration,
+    /// The requests that are counted.
+    pub when: Conditions,
+    pub at: Place,
+}
+
+impl ConcurrencyLimit {
+    /// Compiles the limits of one effective policy. They are `declared_here` unless they are inherited.
+    pub(super) fn compile_all(
+        limits: &[written::ConcurrencyLimit],
+        declared_here: bool,
+        scope: &Scope<'_>,
+        compiler: &mut Compiler,
+    ) -> Vec<Self> {
+        let state_keys = scope.state_keys(limits.iter().map(|limit| &limit.name));
+
+        let mut compiled = Vec::new();
+        for (limit, state_key) in limits.iter().zip(state_keys) {
+            let key = limit_key(state_key, &limit.id, declared_here);
+            compiled.extend(Self::compile(limit, key, compiler));
+        }
+        compiled
+    }
+
+    /// Returns `None`, with a warning, if the limit has no maximum.
+    fn compile(written: &written::ConcurrencyLimit, key: Arc<str>, compiler: &mut Compiler) -> Option<Self> {
+        let when = Conditions::on_requests(&written.conditions, &written.relation, compiler);
+
+        let Some(limit) = written.limit.get().filter(|&limit| limit > 0) else {
+            let at = written.limit.at(&written.at);
+            let message = "without a `maxConcurrency` above 0 nothing is limited";
+            compiler.report.warn("no-effect", at, message, "set it, or remove the limit");
+            return None;
+        };
+
+        let max_wait = millis(&written.max_wait).unwrap_or_default();
+        Some(Self { key, limit: limit as u32, max_wait, when, at: written.at.clone() })
+    }
+}

@@ -1,0 +1,98 @@
+//! Rate limits, as the policy sets them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::algorithm::Algorithm;
+use super::scope::{Scope, limit_key};
+use super::setting::millis;
+use crate::compiler::Compiler;
+use crate::condition::Conditions;
+use crate::diagnostic::{Place, Report};
+use crate::format::Opt;
+use crate::format::resilience as written;
+
+const DEFAULT_THRESHOLD: i64 = 1000;
+const DEFAULT_WINDOW_LENGTH: Duration = Duration::from_secs(1);
+
+/// A limit on requests per unit of time.
+#[derive(Debug)]
+pub struct RateLimit {
+    /// The key under which its counters are kept, in this process and in Redis.
+    pub key: Arc<str>,
+    pub algorithm: Algorithm,
+    /// There is at least one window, and all of them must admit a request.
+    pub windows: Vec<Window>,
+    /// How long a request may wait for its turn.
+    pub max_wait: Duration,
+    /// The requests that are counted.
+    pub when: Conditions,
+    pub at: Place,
+}
+
+/// A rate of `threshold` requests in each `length` of time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Window {
+    pub threshold: u32,
+    pub length: Duration,
+}
+
+impl RateLimit {
+    /// Compiles the limits of one effective policy. They are `declared_here` unless they are inherited.
+    pub(super) fn compile_all(
+        limits: &[written::RateLimit],
+        declared_here: bool,
+        scope: &Scope<'_>,
+        compiler: &mut Compiler,
+    ) -> Vec<Self> {
+        let state_keys = scope.state_keys(limits.iter().map(|limit| &limit.name));
+
+        let mut compiled = Vec::new();
+        for (limit, state_key) in limits.iter().zip(state_keys) {
+            let key = limit_key(state_key, &limit.id, declared_here);
+            compiled.extend(Self::compile(limit, key, compiler));
+        }
+        compiled
+    }
+
+    /// Returns `None`, with a warning, if the limit has no window.
+    fn compile(limit: &written::RateLimit, key: Arc<str>, compiler: &mut Compiler) -> Option<Self> {
+        let when = Conditions::on_requests(&limit.conditions, &limit.relation, compiler);
+        let report = &mut compiler.report;
+        let algorithm = Algorithm::compile(limit, report);
+
+        if limit.windows.is_empty() {
+            let message = "a rate limit with no `slidingWindows` limits nothing";
+            report.warn("no-effect", &limit.at, message, "add one");
+            return None;
+        }
+        let windows = limit.windows.iter().map(|window| Window::compile(window, report)).collect();
+
+        let max_wait = millis(&limit.max_wait).unwrap_or_default();
+        Some(Self { key, algorithm, windows, max_wait, when, at: limit.at.clone() })
+    }
+}
+
+impl Window {
+    fn compile(window: &written::Window, report: &mut Report) -> Self {
+        require_positive(&window.threshold, report);
+        require_positive(&window.length, report);
+
+        let threshold = window.threshold.get().unwrap_or(DEFAULT_THRESHOLD);
+        Self {
+            threshold: threshold.clamp(1, u32::MAX.into()) as u32,
+            length: millis(&window.length).unwrap_or(DEFAULT_WINDOW_LENGTH),
+        }
+    }
+}
+
+fn require_positive(field: &Opt<i64>, report: &mut Report) {
+    if let Some(field) = field.as_ref()
+        && field.value <= 0
+    {
+        let message = format_args!("a window cannot have {} here", field.value);
+        let help =
+            "write at least 1; JoyLive would read this as 1000, and a DENY permission refuses everything";
+        report.error("bad-limit", &field.at, message, help);
+    }
+}
