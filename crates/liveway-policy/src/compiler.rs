@@ -1,4 +1,4 @@
-//! What every part of a policy is compiled with.
+//! The state and the options that all parts of a policy share while they are compiled.
 
 use std::fmt;
 use std::sync::Arc;
@@ -7,22 +7,32 @@ use crate::diagnostic::Report;
 use crate::pattern::Patterns;
 use crate::{Map, Text};
 
+/// The state of one compilation.
 pub(crate) struct Compiler {
     pub(crate) report: Report,
+    /// The regular expressions that have been compiled so far.
     pub(crate) patterns: Patterns,
     pub(crate) options: Options,
 }
 
+impl Compiler {
+    pub(crate) fn new(options: Options) -> Self {
+        Self { report: Report::new(options.java), patterns: Patterns::default(), options }
+    }
+}
+
+/// What an application or a command adds to the documents of a load.
 #[derive(Clone, Debug, Default)]
 pub struct Options {
-    /// Whether to say what JoyLive would read differently.
+    /// Whether to report what JoyLive would read differently.
     pub java: bool,
+    /// The registered unit functions, by name.
     pub unit_functions: Map<Text, UnitFunction>,
     /// The names of the registered variable functions.
     pub variable_functions: Vec<Text>,
 }
 
-/// A registered function from a user to a number, of which the slot is the remainder.
+/// A registered function from a user to a number. The user's slot is that number's remainder.
 #[derive(Clone)]
 pub struct UnitFunction(pub Arc<dyn Fn(&str) -> u64 + Send + Sync>);
 

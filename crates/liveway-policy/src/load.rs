@@ -10,12 +10,12 @@ use crate::format::Contents;
 use crate::forward::Forwarding;
 use crate::instance::Instance;
 use crate::lane::Lanes;
-use crate::pattern::Patterns;
 pub use crate::policy::Policy;
 use crate::service::Services;
 use crate::space::Spaces;
 use crate::{Map, lint};
 
+/// The result of a load that found no error.
 #[derive(Clone, Debug, Default)]
 pub struct Loaded {
     pub policy: Arc<Policy>,
@@ -23,30 +23,22 @@ pub struct Loaded {
     pub warnings: Diagnostics,
 }
 
-struct Parsed {
-    document: Document,
-    contents: Contents,
-    report: Report,
-}
-
-struct Compiled {
-    from: Vec<Arc<Parsed>>,
-    policy: Arc<Policy>,
-    report: Report,
-}
-
-/// Loads documents again and again. One that has not changed is not read again, and a policy is
-/// not compiled again when only documents of instances have changed.
-#[derive(Default)]
-pub struct Loader {
-    options: Options,
-    parsed: Map<String, Arc<Parsed>>,
-    compiled: Option<Compiled>,
-}
-
 /// Loads documents once, with no registered functions.
 pub fn load(documents: &[Document]) -> Result<Loaded, Diagnostics> {
     Loader::default().load(documents)
+}
+
+/// Loads documents repeatedly, and reuses the work of the previous load.
+///
+/// A document that has not changed is not parsed again. The policy is not compiled again when only
+/// documents of instances have changed.
+#[derive(Default)]
+pub struct Loader {
+    options: Options,
+    /// The documents of the previous load, by name.
+    parsed: Map<String, Arc<Parsed>>,
+    /// The policy of the previous load.
+    compiled: Option<Compiled>,
 }
 
 impl Loader {
@@ -54,49 +46,107 @@ impl Loader {
         Self { options, ..Self::default() }
     }
 
+    /// Parses, compiles and checks the documents. One error fails the whole load.
     pub fn load(&mut self, documents: &[Document]) -> Result<Loaded, Diagnostics> {
-        let parsed: Vec<_> = documents.iter().map(|document| self.parse(document)).collect();
-        self.parsed = parsed.iter().map(|one| (one.document.name().to_owned(), one.clone())).collect();
         let mut report = Report::new(self.options.java);
-        parsed.iter().for_each(|one| report.extend(&one.report));
-        let unreadable = parsed.iter().any(|one| one.report.has_errors() && one.contents.is_empty());
 
-        let from: Vec<_> = parsed.iter().filter(|one| one.contents.has_policy()).cloned().collect();
-        let is_current = |last: &Compiled| last.from.iter().map(Arc::as_ptr).eq(from.iter().map(Arc::as_ptr));
-        let compiled = self.compiled.take().filter(is_current).unwrap_or_else(|| self.compile(from));
-        let compiled = self.compiled.insert(compiled);
-        report.extend(&compiled.report);
-        if report.has_errors() {
-            // Whatever refers to an unreadable document would seem to dangle.
-            return Err(if unreadable { report.finish().errors() } else { report.finish() });
+        let parsed = self.parse_all(documents);
+        for document in &parsed {
+            report.extend(&document.report);
         }
-        let instances: Vec<_> = parsed.iter().flat_map(|one| &one.contents.instances).cloned().collect();
+
+        let compiled = self.compile(&parsed);
+        report.extend(&compiled.report);
+
+        if report.has_errors() {
+            let diagnostics = report.finish();
+            // Every reference to an unreadable document would seem to dangle, so warnings are left out.
+            let has_unreadable = parsed.iter().any(|document| document.is_unreadable());
+            return Err(if has_unreadable { diagnostics.errors() } else { diagnostics });
+        }
+
+        let instances: Vec<_> =
+            parsed.iter().flat_map(|document| &document.contents.instances).cloned().collect();
         lint::check(&compiled.policy, &instances, &mut report);
+
         Ok(Loaded { policy: compiled.policy.clone(), instances, warnings: report.finish() })
     }
 
-    fn parse(&self, document: &Document) -> Arc<Parsed> {
-        let known = self.parsed.get(document.name()).filter(|known| known.document == *document);
-        known.cloned().unwrap_or_else(|| {
-            let mut report = Report::new(self.options.java);
-            let contents = Contents::read(document, &mut report);
-            Arc::new(Parsed { document: document.clone(), contents, report })
-        })
+    /// Parses the documents, and remembers them in place of those of the previous load.
+    fn parse_all(&mut self, documents: &[Document]) -> Vec<Arc<Parsed>> {
+        let parsed: Vec<_> = documents.iter().map(|document| self.parse(document)).collect();
+
+        let named = |parsed: &Arc<Parsed>| (parsed.document.name().to_owned(), parsed.clone());
+        self.parsed = parsed.iter().map(named).collect();
+        parsed
     }
 
-    fn compile(&self, from: Vec<Arc<Parsed>>) -> Compiled {
-        let report = Report::new(self.options.java);
-        let mut compiler = Compiler { report, patterns: Patterns::default(), options: self.options.clone() };
-        let all = || from.iter().map(|one| &one.contents);
-        let spaces = Spaces::compile(all().flat_map(|one| &one.spaces), &mut compiler);
-        let lanes = Lanes::compile(
-            all().flat_map(|one| &one.lane_spaces),
-            all().flat_map(|one| &one.sergo),
-            &mut compiler,
-        );
-        let forwarding = Forwarding::compile(all().flat_map(|one| &one.tables), &mut compiler);
-        let services = Services::compile(all().flat_map(|one| &one.services), &spaces, &lanes, &mut compiler);
-        let policy = Policy { spaces, lanes, services, forwarding };
-        Compiled { from, policy: Arc::new(policy), report: compiler.report }
+    fn parse(&self, document: &Document) -> Arc<Parsed> {
+        match self.parsed.get(document.name()) {
+            Some(previous) if previous.document == *document => previous.clone(),
+            _ => Arc::new(Parsed::new(document, &self.options)),
+        }
+    }
+
+    /// Compiles the policy, unless the previous load compiled it from the same documents.
+    fn compile(&mut self, parsed: &[Arc<Parsed>]) -> &Compiled {
+        let sources: Vec<_> =
+            parsed.iter().filter(|document| document.contents.has_policy()).cloned().collect();
+
+        let reusable = self.compiled.take().filter(|previous| previous.is_from(&sources));
+        let compiled = reusable.unwrap_or_else(|| Compiled::new(sources, &self.options));
+        self.compiled.insert(compiled)
+    }
+}
+
+/// One document, what it holds, and the diagnostics from reading it.
+struct Parsed {
+    document: Document,
+    contents: Contents,
+    report: Report,
+}
+
+impl Parsed {
+    fn new(document: &Document, options: &Options) -> Self {
+        let mut report = Report::new(options.java);
+        let contents = Contents::read(document, &mut report);
+        Self { document: document.clone(), contents, report }
+    }
+
+    /// Whether an error kept everything in the document from being read.
+    fn is_unreadable(&self) -> bool {
+        self.report.has_errors() && self.contents.is_empty()
+    }
+}
+
+/// A policy, the documents that it was compiled from, and the diagnostics from compiling it.
+struct Compiled {
+    sources: Vec<Arc<Parsed>>,
+    policy: Arc<Policy>,
+    report: Report,
+}
+
+impl Compiled {
+    fn new(sources: Vec<Arc<Parsed>>, options: &Options) -> Self {
+        let written_spaces = sources.iter().flat_map(|source| &source.contents.spaces);
+        let lane_spaces = sources.iter().flat_map(|source| &source.contents.lane_spaces);
+        let sergo_rules = sources.iter().flat_map(|source| &source.contents.sergo);
+        let tables = sources.iter().flat_map(|source| &source.contents.tables);
+        let written_services = sources.iter().flat_map(|source| &source.contents.services);
+
+        let mut compiler = Compiler::new(options.clone());
+        let spaces = Spaces::compile(written_spaces, &mut compiler);
+        let lanes = Lanes::compile(lane_spaces, sergo_rules, &mut compiler);
+        let forwarding = Forwarding::compile(tables, &mut compiler);
+        let services = Services::compile(written_services, &spaces, &lanes, &mut compiler);
+
+        let policy = Arc::new(Policy { spaces, lanes, services, forwarding });
+        Self { sources, policy, report: compiler.report }
+    }
+
+    /// Whether the policy came from these documents, in this order. An unchanged document keeps its
+    /// `Arc` from load to load, so comparing pointers is enough.
+    fn is_from(&self, sources: &[Arc<Parsed>]) -> bool {
+        self.sources.iter().map(Arc::as_ptr).eq(sources.iter().map(Arc::as_ptr))
     }
 }

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use crate::forward::Forwarding;
 use crate::instance::Instance;
 use crate::lane::Lanes;
+use crate::request::host_key;
 use crate::service::Services;
 use crate::space::Spaces;
 use crate::{Map, Text};
 
-/// Everything that the documents say, but for the instances.
+/// Everything that the documents say, except the instances.
 #[derive(Debug, Default)]
 pub struct Policy {
     pub spaces: Spaces,
@@ -19,21 +20,23 @@ pub struct Policy {
 }
 
 impl Policy {
-    /// The name under which a service or one of its aliases is kept.
+    /// The name under which a service is kept. `name` may be an alias, and may be in any case.
     pub fn service_name(&self, name: &str) -> Text {
-        self.services
-            .get(name)
-            .map_or_else(|| crate::request::host_key(name).into(), |service| service.name.clone())
+        match self.services.get(name) {
+            Some(service) => service.name.clone(),
+            None => host_key(name).into(),
+        }
     }
 
-    /// Instances by the name of their service.
+    /// Groups instances by the [`Self::service_name`] of their service.
     pub fn by_service<'a>(
         &self,
         instances: impl IntoIterator<Item = &'a Arc<Instance>>,
     ) -> Map<Text, Vec<Arc<Instance>>> {
         let mut services = Map::<_, Vec<_>>::default();
         for instance in instances {
-            services.entry(self.service_name(&instance.service)).or_default().push(instance.clone());
+            let name = self.service_name(&instance.service);
+            services.entry(name).or_default().push(instance.clone());
         }
         services
     }

@@ -12,7 +12,7 @@ use crate::policy::Policy;
 use crate::pool::Pool;
 use crate::service::Service;
 
-/// A service that can be called, and what its callers keep about it.
+/// A service that can be called: its policy, its instances, and the state that its callers keep.
 #[derive(Debug)]
 pub struct Target<S> {
     pub service: Arc<Service>,
@@ -21,21 +21,30 @@ pub struct Target<S> {
 }
 
 impl<S> Target<S> {
-    /// A service of which nothing is known.
+    /// A target with no policy and no instances.
     pub fn bare(name: &str, state: impl FnOnce(&Service, &Pool) -> S) -> Self {
-        let (service, pool) = (Arc::new(Service::bare(name)), Pool::default());
-        Self { state: state(&service, &pool), service, pool }
+        let service = Arc::new(Service::bare(name));
+        let pool = Pool::default();
+        let state = state(&service, &pool);
+        Self { service, pool, state }
     }
 }
 
-/// Cloning one and replacing one service in it cost the same whatever the size of the fleet.
+/// Targets by the name of their service, in a map whose clones share their entries.
+type Targets<S> = rpds::HashTrieMap<Text, Arc<Target<S>>, archery::ArcTK, foldhash::fast::RandomState>;
+
+/// A policy, this process's place in it, and the services that can be called.
+///
+/// The cost of cloning a snapshot, or of replacing one service in it, does not depend on the size
+/// of the fleet.
 #[derive(Debug)]
 pub struct Snapshot<S = ()> {
     pub policy: Arc<Policy>,
     pub here: Arc<Here>,
-    targets: rpds::HashTrieMap<Text, Arc<Target<S>>, archery::ArcTK, foldhash::fast::RandomState>,
+    targets: Targets<S>,
 }
 
+// A derived `Clone` would require `S: Clone`.
 impl<S> Clone for Snapshot<S> {
     fn clone(&self) -> Self {
         Self { policy: self.policy.clone(), here: self.here.clone(), targets: self.targets.clone() }
@@ -45,29 +54,34 @@ impl<S> Clone for Snapshot<S> {
 impl<S> Snapshot<S> {
     /// A snapshot with no service yet.
     pub fn new(policy: Arc<Policy>, here: Here) -> Self {
-        let targets = rpds::HashTrieMap::new_with_hasher_and_ptr_kind(Default::default());
+        let targets = Targets::new_with_hasher_and_ptr_kind(Default::default());
         Self { policy, here: Arc::new(here), targets }
     }
 
     /// Adds or replaces a service.
     pub fn set(&mut self, name: &str, instances: &[Arc<Instance>], state: impl FnOnce(&Service, &Pool) -> S) {
-        let service =
-            self.policy.services.get(name).cloned().unwrap_or_else(|| Arc::new(Service::bare(name)));
+        let service = match self.policy.services.get(name) {
+            Some(service) => service.clone(),
+            None => Arc::new(Service::bare(name)),
+        };
         let pool = Pool::new(&service, instances, &self.policy, &self.here);
         let state = state(&service, &pool);
+
         self.targets.insert_mut(service.name.clone(), Arc::new(Target { service, pool, state }));
     }
 
-    /// By name or alias, in any case.
+    /// Finds a target by its name or an alias, in any case.
     pub fn target(&self, name: &str) -> Option<&Arc<Target<S>>> {
         self.targets.get(name).or_else(|| self.targets.get(&self.policy.service_name(name)))
     }
 
-    /// By a URL's host.
+    /// Finds the target that a URL's host names.
     #[inline]
     pub fn target_of(&self, uri: &http::Uri) -> Option<&Arc<Target<S>>> {
-        // Most have no port, and finding the host in one takes as long as looking it up.
-        self.targets.get(uri.authority()?.as_str()).or_else(|| self.target(uri.host()?))
+        // The whole authority is tried first. Most have no port, and extracting the host from one
+        // takes as long as the look-up.
+        let authority = uri.authority()?.as_str();
+        self.targets.get(authority).or_else(|| self.target(uri.host()?))
     }
 
     pub fn targets(&self) -> impl Iterator<Item = &Arc<Target<S>>> {
@@ -76,15 +90,21 @@ impl<S> Snapshot<S> {
 }
 
 impl Snapshot {
-    /// All that was loaded, as the process `name` at `location` sees it.
+    /// A snapshot of everything that was loaded, for the process `name` at `location`.
     pub fn of(loaded: &Loaded, name: &str, location: &Location) -> Self {
         let policy = &loaded.policy;
-        let mut snapshot = Self::new(policy.clone(), Here::new(policy, name, location, Tagging::default()));
+        let here = Here::new(policy, name, location, Tagging::default());
+
+        // A service with a policy is a target even if it has no instances.
         let mut services = policy.by_service(&loaded.instances);
         for service in &policy.services.list {
             services.entry(service.name.clone()).or_default();
         }
-        services.iter().for_each(|(name, instances)| snapshot.set(name, instances, |_, _| ()));
+
+        let mut snapshot = Self::new(policy.clone(), here);
+        for (service, instances) in &services {
+            snapshot.set(service, instances, |_, _| ());
+        }
         snapshot
     }
 }
