@@ -1,4 +1,4 @@
-//! Finding one value in a JSON body.
+//! Finds one value in a JSON body, by a JSONPath or by a Java-style property path.
 
 use std::borrow::Cow;
 
@@ -11,44 +11,47 @@ use winnow::token::{take_till, take_while};
 
 use crate::{Text, limits};
 
+/// The compiled path to a value in a body.
+///
+/// A constructor's error is a clause that says why the path is refused.
 #[derive(Clone, Debug)]
 pub enum BodyPath {
     Json(Box<JsonPath>),
     Properties(Vec<Step>),
 }
 
+/// One step of a property path.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Step {
+    /// A field of an object.
     Name(Text),
+    /// An item of a list.
     Index(usize),
 }
 
 impl BodyPath {
+    /// Compiles a JSONPath such as `$.error.code`. The leading `$.` may be left out.
     pub fn json(text: &str) -> Result<Self, String> {
         check_length(text)?;
-        // The parser backtracks at each level.
-        let mut depths = text.bytes().scan(0usize, |depth, byte| {
-            *depth = (*depth + usize::from(b"[(".contains(&byte)))
-                .saturating_sub(usize::from(b"])".contains(&byte)));
-            Some(*depth)
-        });
-        if depths.any(|depth| depth > limits::BODY_PATH_DEPTH) {
-            return Err(format!("brackets are nested more than {} deep", limits::BODY_PATH_DEPTH));
-        }
+        check_nesting(text)?;
+
         let rooted = if text.starts_with('$') { text.to_owned() } else { format!("$.{text}") };
-        // The parser panics if the text ends within a `\u` escape. Any valid path stays so with a segment more.
-        let parsed = JsonPath::parse(&format!("{rooted}.padding")).and_then(|_| JsonPath::parse(&rooted));
-        parsed.map(|path| Self::Json(path.into())).map_err(|error| error.to_string())
+        let parse = |path: &str| JsonPath::parse(path).map_err(|error| error.to_string());
+
+        // The parser panics if the text ends within a `\u` escape. So the path is first tried with
+        // one more segment, which leaves a valid path valid.
+        parse(&format!("{rooted}.padding"))?;
+        Ok(Self::Json(Box::new(parse(&rooted)?)))
     }
 
-    /// A path such as `user.ids[0]` or `user['first name']`.
+    /// Compiles a property path such as `user.ids[0]` or `user['first name']`.
     pub fn properties(text: &str) -> Result<Self, String> {
-        steps(text).map(Self::Properties)
+        parse_steps(text).map(Self::Properties)
     }
 
-    /// A path that starts at `args[0]`, which is the body or the first message.
+    /// Compiles a property path that starts at `args[0]`, which is the body or the first message.
     pub fn argument(text: &str) -> Result<Self, String> {
-        match steps(text)?.as_slice() {
+        match parse_steps(text)?.as_slice() {
             [Step::Name(root), Step::Index(0), rest @ ..] if root == "args" => {
                 Ok(Self::Properties(rest.into()))
             }
@@ -56,15 +59,13 @@ impl BodyPath {
         }
     }
 
-    /// The value as text, if it is a string, number or boolean.
+    /// The value at this path as text, if it is a string, a number or a boolean.
     pub fn find<'a>(&self, body: &'a Json) -> Option<Cow<'a, str>> {
         let value = match self {
             Self::Json(path) => path.query(body).first()?,
-            Self::Properties(steps) => steps.iter().try_fold(body, |value, step| match step {
-                Step::Index(index) => value.get(index),
-                Step::Name(name) => value.get(name.as_str()),
-            })?,
+            Self::Properties(steps) => steps.iter().try_fold(body, |value, step| step.follow(value))?,
         };
+
         match value {
             Json::String(text) => Some(text.into()),
             Json::Number(_) | Json::Bool(_) => Some(value.to_string().into()),
@@ -73,35 +74,69 @@ impl BodyPath {
     }
 }
 
-fn check_length(text: &str) -> Result<(), String> {
-    if text.chars().count() > limits::BODY_PATH_CHARS {
-        Err(format!("it is longer than {} characters", limits::BODY_PATH_CHARS))
-    } else {
-        Ok(())
+impl Step {
+    fn follow<'a>(&self, value: &'a Json) -> Option<&'a Json> {
+        match self {
+            Self::Name(name) => value.get(name.as_str()),
+            Self::Index(index) => value.get(index),
+        }
     }
 }
 
-fn steps(text: &str) -> Result<Vec<Step>, String> {
-    fn name(input: &mut &str) -> winnow::Result<Step> {
-        take_while(1.., |letter: char| letter.is_alphanumeric() || letter == '_')
-            .map(|name: &str| Step::Name(name.into()))
-            .parse_next(input)
+fn check_length(text: &str) -> Result<(), String> {
+    if text.chars().count() > limits::BODY_PATH_CHARS {
+        return Err(format!("it is longer than {} characters", limits::BODY_PATH_CHARS));
     }
-    fn subscript(input: &mut &str) -> winnow::Result<Step> {
-        let quoted = |quote: char| {
-            delimited(quote, take_till(0.., quote), quote).map(|name: &str| Step::Name(name.into()))
-        };
-        delimited('[', alt((dec_uint.map(Step::Index), quoted('\''), quoted('"'))), ']').parse_next(input)
+    Ok(())
+}
+
+/// Bounds the nesting of a JSONPath, because its parser backtracks at each level.
+fn check_nesting(text: &str) -> Result<(), String> {
+    let mut depth = 0usize;
+    for byte in text.bytes() {
+        match byte {
+            b'[' | b'(' => depth += 1,
+            b']' | b')' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        if depth > limits::BODY_PATH_DEPTH {
+            return Err(format!("brackets are nested more than {} deep", limits::BODY_PATH_DEPTH));
+        }
     }
+    Ok(())
+}
+
+fn parse_steps(text: &str) -> Result<Vec<Step>, String> {
     check_length(text)?;
-    let mut path = (opt(name), repeat(0.., alt((preceded('.', name), subscript))));
-    let (first, rest): (_, Vec<_>) = path.parse(text.trim()).map_err(|error| {
-        format!(
-            "only names, `.` and `[0]` are read, and `{}` is none of them",
-            &text.trim()[error.offset()..]
-        )
-    })?;
+
+    let text = text.trim();
+    steps.parse(text).map_err(|error| {
+        let unread = &text[error.offset()..];
+        format!("only names, `.` and `[0]` are read, and `{unread}` is none of them")
+    })
+}
+
+/// A whole property path. Only its first name has no dot before it.
+fn steps(input: &mut &str) -> winnow::Result<Vec<Step>> {
+    let first = opt(name).parse_next(input)?;
+    let rest: Vec<_> = repeat(0.., alt((preceded('.', name), subscript))).parse_next(input)?;
     Ok(first.into_iter().chain(rest).collect())
+}
+
+/// A name of letters, digits and underscores.
+fn name(input: &mut &str) -> winnow::Result<Step> {
+    take_while(1.., |character: char| character.is_alphanumeric() || character == '_')
+        .map(|name: &str| Step::Name(name.into()))
+        .parse_next(input)
+}
+
+/// An index or a quoted name in brackets: `[0]`, `['name']` or `["name"]`.
+fn subscript(input: &mut &str) -> winnow::Result<Step> {
+    let index = dec_uint.map(Step::Index);
+    let quoted_name = |quote: char| {
+        delimited(quote, take_till(0.., quote), quote).map(|name: &str| Step::Name(name.into()))
+    };
+    delimited('[', alt((index, quoted_name('\''), quoted_name('"'))), ']').parse_next(input)
 }
 
 #[cfg(test)]
@@ -112,6 +147,9 @@ mod tests {
     fn a_json_path_that_is_cut_off_anywhere_in_a_string_is_refused() {
         let whole = r"$['\'\u00E9\uD83D\uDE00']";
         assert!(BodyPath::json(whole).is_ok());
-        (2..whole.len()).for_each(|end| assert!(BodyPath::json(&whole[..end]).is_err(), "{end}"));
+
+        for end in 2..whole.len() {
+            assert!(BodyPath::json(&whole[..end]).is_err(), "{end}");
+        }
     }
 }
