@@ -1,111 +1,178 @@
-//! Changes single fields of a document, leaving its layout and comments as they are. New values
-//! are written as JSON, which YAML reads too.
+//! Changes single fields of a document, leaving its layout and comments as they are.
+//!
+//! New values are written as JSON, which YAML reads too.
 
 use std::ops::Range;
 
 use serde_json::Value as Json;
 
-use super::{Document, Node, Value};
-use crate::diagnostic::{Place, Report};
+use super::stored::{Document, Parsed};
+use super::tree::{Entry, Node, Value};
+use crate::diagnostic::{File, Place, Report};
 
-/// Sets a field of the object at a place.
+/// A new value for one field of an object.
 pub(crate) struct Edit {
+    /// Where the object is written.
     pub(crate) object: Place,
-    /// The field's spellings: one that is present is kept, otherwise the first is added.
+    /// The field's spellings. One that the object has is kept; otherwise the first is added.
     pub(crate) field: &'static [&'static str],
     pub(crate) value: Json,
 }
 
+/// New text for a range of bytes. An empty range makes it an insertion.
+#[derive(PartialEq)]
+pub(crate) struct Splice {
+    pub(crate) span: Range<usize>,
+    pub(crate) text: String,
+}
+
+/// How an object is written.
+#[derive(Clone, Copy, PartialEq)]
+enum ObjectStyle {
+    /// JSON, or YAML's flow style.
+    Braces,
+    /// YAML's block style.
+    Indented,
+}
+
 /// The documents with the edits made. An edited document is stored as UTF-8.
 pub(crate) fn apply(documents: &[Document], edits: &[Edit]) -> Vec<Document> {
-    let edit = |document: &Document| {
-        let mut own = edits
-            .iter()
-            .filter(|edit| edit.object.file().is_some_and(|file| file.name == document.name()))
-            .peekable();
-        own.peek()?;
-        let (file, roots) = document.parse(&mut Report::default())?;
-        let object = |edit: &Edit| roots.iter().find_map(|root| root.object_at(edit.object.span().start));
-        let splices = own.filter_map(|edit| splice(&file.text, object(edit)?, edit)).collect();
-        Some(replace(document, &file.text, splices))
+    documents.iter().map(|document| edited(document, edits).unwrap_or_else(|| document.clone())).collect()
+}
+
+/// The document with its share of `edits` made, or `None` if it has no share or cannot be parsed.
+fn edited(document: &Document, edits: &[Edit]) -> Option<Document> {
+    let is_in_document = |edit: &&Edit| edit.object.file().is_some_and(|file| file.name == document.name());
+    let edits: Vec<_> = edits.iter().filter(is_in_document).collect();
+    if edits.is_empty() {
+        return None;
+    }
+
+    let parsed = document.parse(&mut Report::default())?;
+    let splices = edits.iter().filter_map(|edit| edit.to_splice(&parsed)).collect();
+    Some(spliced(&parsed.file, splices))
+}
+
+/// The document that results from making `splices` in `file`. A splice that overlaps an earlier one
+/// is dropped.
+pub(crate) fn spliced(file: &File, mut splices: Vec<Splice>) -> Document {
+    splices.sort_by_key(|splice| (splice.span.start, splice.span.end));
+    splices.dedup();
+
+    let mut text = String::new();
+    let mut copied_up_to = 0;
+    for splice in splices {
+        if let Some(unchanged) = file.text.get(copied_up_to..splice.span.start) {
+            text.push_str(unchanged);
+            text.push_str(&splice.text);
+            copied_up_to = splice.span.end;
+        }
+    }
+    text.push_str(file.text.get(copied_up_to..).unwrap_or_default());
+
+    Document::new(&file.name, text)
+}
+
+impl Edit {
+    /// The change of text that makes this edit, or `None` if the object cannot be edited in place.
+    fn to_splice(&self, document: &Parsed) -> Option<Splice> {
+        let text = &document.file.text;
+        let start = self.object.span().start;
+        let object = document.roots.iter().find_map(|root| root.object_at(start))?;
+
+        let has_braces = text.get(start..)?.starts_with('{');
+        let style = if has_braces { ObjectStyle::Braces } else { ObjectStyle::Indented };
+        let value = write_value(&self.value, style);
+
+        let entry_spelled =
+            |name: &&str| own_entries(object).rfind(|entry| entry.key.eq_ignore_ascii_case(name));
+        match self.field.iter().find_map(entry_spelled) {
+            Some(entry) => replace_value(text, entry, &value),
+            None => insert_before(text, own_entries(object).next()?, style, self.field.first()?, &value),
+        }
+    }
+}
+
+/// The entries that are written inside `object`, without those that an alias or a merge brings in.
+fn own_entries(object: &Node) -> impl DoubleEndedIterator<Item = &Entry> {
+    object.entries().iter().filter(|entry| object.span.contains(&entry.key_span.start))
+}
+
+/// Replaces everything from the end of the entry's key to the end of its value.
+fn replace_value(text: &str, entry: &Entry, value: &str) -> Option<Splice> {
+    let after_key = entry.key_span.end as usize;
+    let after_colon = after_key + text.get(after_key..)?.find(':')? + 1;
+
+    // YAML allows `key:` with nothing after it.
+    let is_omitted = entry.node.is_null() && entry.node.span.is_empty();
+    let end = if is_omitted { after_colon } else { entry.node.span.end as usize };
+
+    Some(Splice { span: after_key..end, text: format!(": {value}") })
+}
+
+/// Inserts a field in front of the entry `next`, laid out as that entry is.
+fn insert_before(text: &str, next: &Entry, style: ObjectStyle, name: &str, value: &str) -> Option<Splice> {
+    let offset = next.key_span.start as usize;
+    let line_start = text.get(..offset)?.rsplit('\n').next()?;
+    let has_own_line = line_start.trim().is_empty();
+
+    let text = match style {
+        ObjectStyle::Braces if has_own_line => format!("\"{name}\": {value},\n{line_start}"),
+        ObjectStyle::Braces => format!("\"{name}\": {value}, "),
+        ObjectStyle::Indented => {
+            // The line may start with a list's `- `, which must not be repeated.
+            let indent = " ".repeat(line_start.chars().count());
+            format!("{name}: {value}\n{indent}")
+        }
     };
-    documents.iter().map(|document| edit(document).unwrap_or_else(|| document.clone())).collect()
+    Some(Splice { span: offset..offset, text })
+}
+
+/// Writes a value on one line. In block style, a word such as `READ_WRITE` gets no quotes.
+fn write_value(value: &Json, style: ObjectStyle) -> String {
+    let is_keyword = |text: &str| text.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_');
+    match value {
+        Json::String(word) if style == ObjectStyle::Indented && is_keyword(word) => word.clone(),
+        _ => one_line_json(value),
+    }
+}
+
+/// JSON on one line, with the spaces that a person would put.
+fn one_line_json(value: &Json) -> String {
+    match value {
+        Json::Array(items) => {
+            let items: Vec<_> = items.iter().map(one_line_json).collect();
+            format!("[{}]", items.join(", "))
+        }
+        Json::Object(fields) => {
+            let fields: Vec<_> = fields
+                .iter()
+                .map(|(key, value)| format!("{}: {}", Json::from(key.as_str()), one_line_json(value)))
+                .collect();
+            format!("{{{}}}", fields.join(", "))
+        }
+        scalar => scalar.to_string(),
+    }
 }
 
 /// The document as JSON, in which no value is shared by an anchor. Its comments are lost.
 pub(crate) fn written_out(document: &Document) -> Option<Document> {
-    fn json(node: &Node) -> Json {
-        match &node.value {
-            Value::Null => Json::Null,
-            Value::Scalar(text) => {
-                let number = text.parse::<i64>().ok().filter(|number| number.to_string() == *text);
-                number.map_or_else(|| text.as_str().into(), Json::from)
-            }
-            Value::List(items) => items.iter().map(json).collect(),
-            Value::Object(entries) => {
-                entries.iter().map(|entry| (entry.key.as_str(), json(&entry.node))).collect()
-            }
-        }
-    }
-    let (_, roots) = document.parse(&mut Report::default())?;
-    Some(Document::new(document.name(), format!("{:#}\n", roots.iter().map(json).collect::<Json>())))
+    let parsed = document.parse(&mut Report::default())?;
+    let roots: Json = parsed.roots.iter().map(to_json).collect();
+    Some(Document::new(document.name(), format!("{roots:#}\n")))
 }
 
-/// `document`, whose decoded form is `text`, with some stretches replaced.
-pub(crate) fn replace(document: &Document, text: &str, mut splices: Vec<(Range<usize>, String)>) -> Document {
-    splices.sort_by_key(|(span, _)| (span.start, span.end));
-    splices.dedup();
-    let (mut edited, mut done) = (String::new(), 0);
-    for (span, new) in splices {
-        if let Some(kept) = text.get(done..span.start) {
-            edited.extend([kept, &new]);
-            done = span.end;
+fn to_json(node: &Node) -> Json {
+    match &node.value {
+        Value::Null => Json::Null,
+        // A scalar becomes a number only if the number is written the same way: `010` stays text.
+        Value::Scalar(text) => match text.parse::<i64>() {
+            Ok(number) if number.to_string() == *text => number.into(),
+            _ => text.as_str().into(),
+        },
+        Value::List(items) => items.iter().map(to_json).collect(),
+        Value::Object(entries) => {
+            entries.iter().map(|entry| (entry.key.as_str(), to_json(&entry.node))).collect()
         }
-    }
-    Document::new(document.name(), edited + text.get(done..).unwrap_or_default())
-}
-
-fn splice(text: &str, object: &Node, edit: &Edit) -> Option<(Range<usize>, String)> {
-    let in_braces = text.get(object.span.start as usize..)?.starts_with('{');
-    let value = match &edit.value {
-        Json::String(word)
-            if !in_braces && word.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_') =>
-        {
-            word.clone()
-        }
-        other => inline(other),
-    };
-    let own = object.entries().iter().filter(|entry| object.span.contains(&entry.key_span.start));
-    let present = |name: &&str| own.clone().rfind(|entry| entry.key.eq_ignore_ascii_case(name));
-    if let Some(entry) = edit.field.iter().find_map(present) {
-        let after_key = entry.key_span.end as usize;
-        let after_colon = after_key + text.get(after_key..)?.find(':')? + 1;
-        let omitted = matches!(entry.node.value, Value::Null) && entry.node.span.is_empty();
-        return Some((
-            after_key..if omitted { after_colon } else { entry.node.span.end as usize },
-            format!(": {value}"),
-        ));
-    }
-    let first = own.clone().next()?.key_span.start as usize;
-    let before = text.get(..first)?.rsplit('\n').next()?;
-    let name = edit.field.first()?;
-    let added = match (in_braces, before.trim().is_empty()) {
-        (true, true) => format!("\"{name}\": {value},\n{before}"),
-        (true, false) => format!("\"{name}\": {value}, "),
-        (false, _) => format!("{name}: {value}\n{}", " ".repeat(before.chars().count())),
-    };
-    Some((first..first, added))
-}
-
-/// JSON on one line, with the spaces that a person would put.
-fn inline(value: &Json) -> String {
-    match value {
-        Json::Array(items) => format!("[{}]", items.iter().map(inline).collect::<Vec<_>>().join(", ")),
-        Json::Object(fields) => {
-            let fields =
-                fields.iter().map(|(key, value)| format!("{}: {}", Json::from(key.as_str()), inline(value)));
-            format!("{{{}}}", fields.collect::<Vec<_>>().join(", "))
-        }
-        scalar => scalar.to_string(),
     }
 }

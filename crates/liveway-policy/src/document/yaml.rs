@@ -4,176 +4,285 @@ use std::collections::HashSet;
 
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, StrInput};
 
-use super::{Entry, Fault, Node, Value};
+use super::error::ParseError;
+use super::tree::{Entry, Node, Span, Value};
 use crate::{Map, limits};
 
-pub(super) fn parse(text: &str) -> Result<Vec<Node>, Fault> {
-    let parser = Parser::new_from_str(text);
-    let mut reader = Reader { text, parser, anchors: Map::default(), values: 0, copied: 0, cursor: (0, 0) };
+/// The anchor id that the parser gives to a node without an anchor.
+const NO_ANCHOR: usize = 0;
+/// The key whose value is merged into the object that has it.
+const MERGE_KEY: &str = "<<";
+/// The scalars that mean null when they have neither quotes nor a tag.
+const NULL_SPELLINGS: [&str; 5] = ["", "~", "null", "Null", "NULL"];
+
+/// Returns the top-level value of each YAML document in the text.
+pub(super) fn parse(text: &str) -> Result<Vec<Node>, ParseError> {
+    let mut builder = TreeBuilder::new(text);
     let mut roots = Vec::new();
     loop {
-        match reader.next()? {
-            (Event::StreamEnd, _) => return Ok(roots),
-            (Event::StreamStart | Event::DocumentStart(..) | Event::DocumentEnd | Event::Nothing, _) => {}
-            (event, span) => roots.push(reader.node(event, span, 0)?),
+        let (event, span) = builder.next_event()?;
+        match event {
+            Event::StreamEnd => return Ok(roots),
+            Event::StreamStart | Event::DocumentStart(..) | Event::DocumentEnd | Event::Nothing => {}
+            _ => roots.push(builder.node(event, span, 0)?),
         }
     }
 }
 
-type Span = std::ops::Range<u32>;
-
-struct Reader<'a> {
+/// Builds nodes from the parser's events, within the limits on depth and size.
+struct TreeBuilder<'a> {
     text: &'a str,
     parser: Parser<'a, StrInput<'a>>,
+    cursor: Cursor,
+    /// The anchored nodes that are complete, by the parser's anchor id.
     anchors: Map<usize, Node>,
-    values: usize,
-    /// Bytes copied for anchors and aliases so far.
-    copied: usize,
-    /// The last position converted, in characters and in bytes.
-    cursor: (usize, usize),
+    copies: CopyBudget,
+    nodes_built: usize,
 }
 
-impl<'a> Reader<'a> {
-    /// The parser counts characters. Events come nearly in order, so a cursor converts cheaply.
-    fn offset(&mut self, marker: &Marker) -> usize {
-        let (index, (at, offset)) = (marker.index(), self.cursor);
-        let offset = if index >= at {
-            offset + self.text[offset..].chars().take(index - at).map(char::len_utf8).sum::<usize>()
-        } else {
-            offset - self.text[..offset].chars().rev().take(at - index).map(char::len_utf8).sum::<usize>()
-        };
-        if offset < self.text.len() {
-            self.cursor = (index, offset);
+impl<'a> TreeBuilder<'a> {
+    fn new(text: &'a str) -> Self {
+        Self {
+            text,
+            parser: Parser::new_from_str(text),
+            cursor: Cursor::default(),
+            anchors: Map::default(),
+            copies: CopyBudget::default(),
+            nodes_built: 0,
         }
-        offset
     }
 
-    fn next(&mut self) -> Result<(Event<'a>, Span), Fault> {
+    fn next_event(&mut self) -> Result<(Event<'a>, Span), ParseError> {
         match self.parser.next_event() {
             Some(Ok((event, span))) => {
-                Ok((event, self.offset(&span.start) as u32..self.offset(&span.end) as u32))
+                let start = self.cursor.byte_offset(self.text, &span.start);
+                let end = self.cursor.byte_offset(self.text, &span.end);
+                Ok((event, start..end))
             }
-            Some(Err(error)) => Err(syntax(self.offset(error.marker()) as u32, error.info())),
+            Some(Err(error)) => {
+                let offset = self.cursor.byte_offset(self.text, error.marker());
+                Err(syntax_error(offset, error.info()))
+            }
             None => Ok((Event::StreamEnd, 0..0)),
         }
     }
 
-    fn node(&mut self, event: Event<'a>, mut span: Span, depth: usize) -> Result<Node, Fault> {
-        self.values += 1;
+    /// Builds the node that starts with `event`, and stands within `depth` lists and objects.
+    fn node(&mut self, event: Event<'a>, mut span: Span, depth: usize) -> Result<Node, ParseError> {
+        self.nodes_built += 1;
         if depth > limits::NESTING {
-            return Err(Fault::too_deep(span.start as usize));
-        } else if self.values > limits::VALUES {
-            return Err(Fault::too_many(span.start as usize));
+            return Err(ParseError::too_deep(span.start as usize));
         }
-        // The event of a collection in brackets starts at its anchor.
-        let bracket = span.end.saturating_sub(1);
-        if let (Event::SequenceStart(1.., _), Some(b'[')) | (Event::MappingStart(1.., _), Some(b'{')) =
-            (&event, self.text.as_bytes().get(bracket as usize))
-        {
-            span.start = bracket;
+        if self.nodes_built > limits::VALUES {
+            return Err(ParseError::too_many_values(span.start as usize));
         }
-        let (value, anchor) = match event {
-            Event::Alias(anchor) => {
-                let node = self
-                    .anchors
-                    .get(&anchor)
-                    .ok_or_else(|| syntax(span.start, "an alias inside its own anchor"))?;
-                charge(&mut self.copied, node, depth, span.start)?;
-                (node.value.clone(), 0)
+
+        let anchor = anchor_of(&event);
+        if anchor != NO_ANCHOR {
+            span.start = self.start_after_anchor(&event, &span);
+        }
+
+        let value = match event {
+            Event::Alias(target) => self.expand_alias(target, span.start, depth)?,
+            Event::Scalar(text, ScalarStyle::Plain, _, None) if NULL_SPELLINGS.contains(&&*text) => {
+                Value::Null
             }
-            Event::Scalar(text, ScalarStyle::Plain, anchor, None)
-                if matches!(&*text, "" | "~" | "null" | "Null" | "NULL") =>
-            {
-                (Value::Null, anchor)
-            }
-            Event::Scalar(text, _, anchor, _) => (Value::Scalar(text.into()), anchor),
-            Event::SequenceStart(anchor, _) => {
-                let mut items = Vec::new();
-                while let Some(item) = self.child(&mut span, depth)? {
-                    items.push(item);
-                }
-                (Value::List(items), anchor)
-            }
-            Event::MappingStart(anchor, _) => (Value::Object(self.entries(&mut span, depth)?), anchor),
-            _ => return Err(syntax(span.start, "a value is missing")),
+            Event::Scalar(text, ..) => Value::Scalar(text.into()),
+            Event::SequenceStart(..) => Value::List(self.items(&mut span, depth)?),
+            Event::MappingStart(..) => Value::Object(self.entries(&mut span, depth)?),
+            _ => return Err(syntax_error(span.start, "a value is missing")),
         };
         let node = Node { span, value };
-        if anchor != 0 {
-            charge(&mut self.copied, &node, depth, node.span.start)?;
+
+        if anchor != NO_ANCHOR {
+            self.copies.charge(&node, depth, node.span.start)?;
             self.anchors.insert(anchor, node.clone());
         }
         Ok(node)
     }
 
-    /// The next child of a collection, whose `span` grows to hold it and a closing bracket.
-    fn child(&mut self, span: &mut Span, depth: usize) -> Result<Option<Node>, Fault> {
-        let (event, at) = self.next()?;
+    /// Where an anchored node starts.
+    ///
+    /// The event that opens a collection in brackets spans both the anchor and the bracket. The
+    /// node starts at the bracket.
+    fn start_after_anchor(&self, event: &Event<'a>, span: &Span) -> u32 {
+        let last = span.end.saturating_sub(1);
+        match (event, self.byte_at(last)) {
+            (Event::SequenceStart(..), Some(b'[')) | (Event::MappingStart(..), Some(b'{')) => last,
+            _ => span.start,
+        }
+    }
+
+    /// Copies the value that an alias at byte `offset` refers to.
+    fn expand_alias(&mut self, anchor: usize, offset: u32, depth: usize) -> Result<Value, ParseError> {
+        let Some(node) = self.anchors.get(&anchor) else {
+            return Err(syntax_error(offset, "an alias inside its own anchor"));
+        };
+        self.copies.charge(node, depth, offset)?;
+        Ok(node.value.clone())
+    }
+
+    /// Reads the rest of a list.
+    fn items(&mut self, span: &mut Span, depth: usize) -> Result<Vec<Node>, ParseError> {
+        let mut items = Vec::new();
+        while let Some(item) = self.next_child(span, depth)? {
+            items.push(item);
+        }
+        Ok(items)
+    }
+
+    /// Reads the rest of an object, and resolves its merges.
+    fn entries(&mut self, span: &mut Span, depth: usize) -> Result<Vec<Entry>, ParseError> {
+        let mut entries = Vec::new();
+        let mut inherited = Vec::new();
+
+        while let Some(entry) = self.next_entry(span, depth)? {
+            let is_merge = entry.key == MERGE_KEY;
+            match entry.node.value {
+                Value::Object(source) if is_merge => inherited.extend(source),
+                Value::List(sources) if is_merge => {
+                    inherited.extend(sources.iter().flat_map(Node::entries).cloned());
+                }
+                _ => entries.push(entry),
+            }
+        }
+
+        merge(&mut entries, inherited);
+        Ok(entries)
+    }
+
+    fn next_entry(&mut self, span: &mut Span, depth: usize) -> Result<Option<Entry>, ParseError> {
+        let Some(key) = self.next_child(span, depth)? else { return Ok(None) };
+        let node = self.next_child(span, depth)?;
+        match (key.value, node) {
+            (Value::Scalar(name), Some(node)) => Ok(Some(Entry { key: name, key_span: key.span, node })),
+            _ => Err(syntax_error(key.span.start, "a key must be text")),
+        }
+    }
+
+    /// The next child of a collection, or `None` at its end.
+    ///
+    /// The collection's `span` grows to hold each child and, at the end, its closing bracket.
+    fn next_child(&mut self, span: &mut Span, depth: usize) -> Result<Option<Node>, ParseError> {
+        let (event, event_span) = self.next_event()?;
+
         if matches!(event, Event::SequenceEnd | Event::MappingEnd) {
-            let byte = |offset: u32| self.text.as_bytes().get(offset as usize);
-            if matches!(
-                (byte(span.start), byte(at.start)),
-                (Some(b'['), Some(b']')) | (Some(b'{'), Some(b'}'))
-            ) {
-                span.end = at.start + 1;
+            if self.are_matching_brackets(span.start, event_span.start) {
+                span.end = event_span.start + 1;
             }
             return Ok(None);
         }
-        let child = self.node(event, at, depth + 1)?;
+
+        let child = self.node(event, event_span, depth + 1)?;
         span.end = span.end.max(child.span.end);
         Ok(Some(child))
     }
 
-    fn entries(&mut self, span: &mut Span, depth: usize) -> Result<Vec<Entry>, Fault> {
-        let (mut entries, mut merged) = (Vec::new(), Vec::new());
-        while let Some(key) = self.child(span, depth)? {
-            let (Value::Scalar(name), Some(node)) = (key.value, self.child(span, depth)?) else {
-                return Err(syntax(key.span.start, "a key must be text"));
-            };
-            match (name.as_str(), node.value) {
-                ("<<", Value::Object(inherited)) => merged.extend(inherited),
-                ("<<", Value::List(sources)) => {
-                    merged.extend(sources.iter().flat_map(Node::entries).cloned())
-                }
-                (_, value) => entries.push(Entry {
-                    key: name,
-                    key_span: key.span,
-                    node: Node { span: node.span, value },
-                }),
-            }
-        }
-        if !merged.is_empty() {
-            let mut keys: HashSet<_> = entries.iter().map(|entry| entry.key.clone()).collect();
-            entries.extend(merged.into_iter().filter(|entry| keys.insert(entry.key.clone())));
-        }
-        Ok(entries)
+    fn are_matching_brackets(&self, open: u32, close: u32) -> bool {
+        matches!(
+            (self.byte_at(open), self.byte_at(close)),
+            (Some(b'['), Some(b']')) | (Some(b'{'), Some(b'}'))
+        )
+    }
+
+    fn byte_at(&self, offset: u32) -> Option<u8> {
+        self.text.as_bytes().get(offset as usize).copied()
     }
 }
 
-/// Counts a copy of `node`, placed at `depth`, against the limits before it is made.
-fn charge(copied: &mut usize, node: &Node, depth: usize, at: u32) -> Result<(), Fault> {
-    *copied += size_of::<Entry>() + node.text().map_or(0, str::len);
-    if depth > limits::NESTING {
-        return Err(Fault::too_deep(at as usize));
-    } else if *copied > limits::ALIAS_BYTES {
-        let message = format!("anchors and aliases expand to more than {} MiB", limits::ALIAS_BYTES >> 20);
-        return Err(Fault {
-            code: "limit",
-            offset: at as usize,
-            message,
-            help: "use fewer aliases within aliases",
-        });
-    }
-    match &node.value {
-        Value::List(items) => items.iter().try_for_each(|item| charge(copied, item, depth + 1, at)),
-        Value::Object(entries) => entries.iter().try_for_each(|entry| {
-            *copied += entry.key.len();
-            charge(copied, &entry.node, depth + 1, at)
-        }),
-        Value::Null | Value::Scalar(_) => Ok(()),
+/// The anchor that `event` defines, or [`NO_ANCHOR`].
+fn anchor_of(event: &Event<'_>) -> usize {
+    match event {
+        Event::Scalar(_, _, anchor, _) | Event::SequenceStart(anchor, _) | Event::MappingStart(anchor, _) => {
+            *anchor
+        }
+        _ => NO_ANCHOR,
     }
 }
 
-fn syntax(offset: u32, cause: &str) -> Fault {
+/// Adds the `inherited` entries whose keys are new. An object's own entry wins over an inherited
+/// one, and an earlier inherited entry over a later one.
+fn merge(entries: &mut Vec<Entry>, inherited: Vec<Entry>) {
+    if inherited.is_empty() {
+        return;
+    }
+
+    let mut keys: HashSet<_> = entries.iter().map(|entry| entry.key.clone()).collect();
+    for entry in inherited {
+        let is_new = keys.insert(entry.key.clone());
+        if is_new {
+            entries.push(entry);
+        }
+    }
+}
+
+fn syntax_error(offset: u32, cause: &str) -> ParseError {
     let help = "indent with spaces, and quote text that holds `: ` or starts with `*`, `!`, `&` or `[`";
-    Fault { code: "syntax", offset: offset as usize, message: format!("not valid YAML: {cause}"), help }
+    ParseError::syntax(offset as usize, format!("not valid YAML: {cause}"), help)
+}
+
+/// Converts the parser's positions, which count characters, to byte offsets.
+///
+/// The cursor remembers the last position in both units. Events come nearly in order, so the next
+/// position is never far away.
+#[derive(Default)]
+struct Cursor {
+    characters: usize,
+    bytes: usize,
+}
+
+impl Cursor {
+    fn byte_offset(&mut self, text: &str, marker: &Marker) -> u32 {
+        let characters = marker.index();
+        let distance = characters.abs_diff(self.characters);
+        let (before, after) = text.split_at(self.bytes);
+
+        let bytes = if characters >= self.characters {
+            self.bytes + after.chars().take(distance).map(char::len_utf8).sum::<usize>()
+        } else {
+            self.bytes - before.chars().rev().take(distance).map(char::len_utf8).sum::<usize>()
+        };
+
+        // A marker may lie beyond the end of the text, where the two counts no longer agree.
+        if bytes < text.len() {
+            *self = Self { characters, bytes };
+        }
+        bytes as u32
+    }
+}
+
+/// Bounds the copying for anchors and aliases, by which a small file could fill all memory.
+#[derive(Default)]
+struct CopyBudget {
+    bytes_copied: usize,
+}
+
+impl CopyBudget {
+    /// Counts a copy of `node`, placed at `depth`, against the limits before the copy is made. An
+    /// error points at byte `offset`.
+    fn charge(&mut self, node: &Node, depth: usize, offset: u32) -> Result<(), ParseError> {
+        self.bytes_copied += size_of::<Entry>() + node.text().map_or(0, str::len);
+        if depth > limits::NESTING {
+            return Err(ParseError::too_deep(offset as usize));
+        }
+        if self.bytes_copied > limits::ALIAS_BYTES {
+            return Err(ParseError::aliases_too_large(offset as usize));
+        }
+
+        match &node.value {
+            Value::List(items) => {
+                for item in items {
+                    self.charge(item, depth + 1, offset)?;
+                }
+            }
+            Value::Object(entries) => {
+                for entry in entries {
+                    self.bytes_copied += entry.key.len();
+                    self.charge(&entry.node, depth + 1, offset)?;
+                }
+            }
+            Value::Null | Value::Scalar(_) => {}
+        }
+        Ok(())
+    }
 }

@@ -4,91 +4,117 @@ use std::sync::Arc;
 
 use serde_json::Value as Json;
 
-use super::{Definitions, Field, List, Opt, Reader, Table};
+use super::field::{Definitions, Field};
+use super::reader::Reader;
+use super::table::Table;
+use super::value::{At, List, Opt};
 use crate::Text;
+use crate::diagnostic::Report;
 use crate::document::Node;
-use crate::instance::Instance;
+use crate::instance::{Instance, weight_of};
+use crate::location::Location;
 
-object!(Instances {
-    /// The processes that can be called.
-    instances ["instances"]: List<Listed>,
-});
+/// The labels whose values must be numbers.
+const NUMERIC_LABELS: [&str; 3] = ["weight", "warmup", "timestamp"];
 
-object!(InstanceEntry {
-    /// The service that it provides.
-    service ["service"]: Opt<Text>,
-    /// `host:port`, or a URL with http or https.
-    address ["address"]: Opt<Text>,
-    /// The live space; by default the one that has its unit.
-    space ["space"]: Opt<Text>,
-    /// The unit.
-    unit ["unit"]: Opt<Text>,
-    /// The cell.
-    cell ["cell"]: Opt<Text>,
-    /// The lane space; the default one if absent.
-    lane_space ["laneSpace"]: Opt<Text>,
-    /// The lane; the default one if absent.
-    lane ["lane"]: Opt<Text>,
-    /// The service group; `default` if absent.
-    group ["group"]: Opt<Text>,
-    /// Its share of calls; 100 if absent.
-    weight ["weight"]: Opt<f64>,
-    /// Read by route destinations and OpenSergo selectors. JoyLive's keys work too.
-    labels ["labels"]: Table<Text>,
-});
+object! {
+    /// A list of instances.
+    Instances {
+        /// The processes that can be called.
+        instances ["instances"]: List<ListedInstance>,
+    }
+}
 
-/// An entry made into an instance as it is read, so that a long list is not held twice.
-#[derive(Debug)]
-pub struct Listed(pub(crate) Arc<Instance>);
+object! {
+    /// One instance as it is written.
+    InstanceEntry {
+        /// The service that it provides.
+        service ["service"]: Opt<Text>,
+        /// `host:port`, or a URL with http or https.
+        address ["address"]: Opt<Text>,
+        /// The live space; by default the one that has its unit.
+        space ["space"]: Opt<Text>,
+        /// The unit.
+        unit ["unit"]: Opt<Text>,
+        /// The cell.
+        cell ["cell"]: Opt<Text>,
+        /// The lane space; the default one if absent.
+        lane_space ["laneSpace"]: Opt<Text>,
+        /// The lane; the default one if absent.
+        lane ["lane"]: Opt<Text>,
+        /// The service group; `default` if absent.
+        group ["group"]: Opt<Text>,
+        /// Its share of calls; 100 if absent.
+        weight ["weight"]: Opt<f64>,
+        /// Read by route destinations and OpenSergo selectors. JoyLive's keys work too.
+        labels ["labels"]: Table<Text>,
+    }
+}
 
-impl Field for Listed {
-    fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
-        let entry = reader.without_java(|reader| InstanceEntry::read(node, reader))?;
-        let report = &mut *reader.report;
-        let (service, address) = (
-            entry.service.required("service", &entry.at, report),
-            entry.address.required("address", &entry.at, report),
-        );
-        let mut instance = Instance::new(service?.as_str(), address?.as_str())
-            .map_err(|error| {
-                report.error(
-                    "bad-address",
-                    entry.address.at(&entry.at),
-                    error,
-                    "write `host:port` or `https://host:port`",
-                )
-            })
-            .ok()?;
-        for (key, value) in entry.labels.0.iter() {
-            if matches!(key.as_str(), "weight" | "warmup" | "timestamp")
-                && !value.parse().is_ok_and(f64::is_finite)
-            {
-                report.error(
-                    "wrong-type",
-                    &key.at,
-                    format_args!("the label `{}` is `{value}`", key.value),
-                    "write a number",
-                );
+impl InstanceEntry {
+    /// Returns `None` after reporting that the service or the address is missing or wrong.
+    fn into_instance(self, report: &mut Report) -> Option<Instance> {
+        let service = self.service.required("service", &self.at, report);
+        let address = self.address.required("address", &self.at, report);
+        let (Some(service), Some(address)) = (service, address) else { return None };
+
+        let mut instance = match Instance::new(service.as_str(), address.as_str()) {
+            Ok(instance) => instance,
+            Err(error) => {
+                report.error("bad-address", &address.at, error, "write `host:port` or `https://host:port`");
+                return None;
             }
+        };
+
+        for (key, value) in self.labels.0.iter() {
+            check_label(key, value, report);
             instance = instance.label(key.as_str(), value);
         }
-        let location = &mut instance.location;
-        for (given, field) in [
-            (&entry.space, &mut location.space),
-            (&entry.unit, &mut location.unit),
-            (&entry.cell, &mut location.cell),
-            (&entry.lane_space, &mut location.lane_space),
-            (&entry.lane, &mut location.lane),
-            (&entry.group, &mut location.group),
-        ] {
-            if let Some(given) = given.given() {
-                field.clone_from(given);
+
+        // A label can set the location and the weight too. The fields come last, and so they win.
+        self.override_location(&mut instance.location);
+        if let Some(weight) = self.weight.get() {
+            instance.weight = weight_of(weight);
+        }
+
+        instance.at = self.at;
+        Some(instance)
+    }
+
+    /// Sets each part of `location` that this entry gives.
+    fn override_location(&self, location: &mut Location) {
+        let parts = [
+            (&self.space, &mut location.space),
+            (&self.unit, &mut location.unit),
+            (&self.cell, &mut location.cell),
+            (&self.lane_space, &mut location.lane_space),
+            (&self.lane, &mut location.lane),
+            (&self.group, &mut location.group),
+        ];
+        for (field, part) in parts {
+            if let Some(given) = field.given() {
+                part.clone_from(given);
             }
         }
-        if let Some(weight) = entry.weight.get() {
-            instance.weight = crate::instance::weight_of(weight);
-        }
-        instance.at = entry.at;
+    }
+}
+
+fn check_label(key: &At<Text>, value: &str, report: &mut Report) {
+    if NUMERIC_LABELS.contains(&key.as_str()) && !value.parse().is_ok_and(f64::is_finite) {
+        let message = format_args!("the label `{}` is `{value}`", key.value);
+        report.error("wrong-type", &key.at, message, "write a number");
+    }
+}
+
+/// An [`InstanceEntry`] that is made into an instance as soon as it is read, so that a long list is
+/// not held twice.
+#[derive(Debug)]
+pub struct ListedInstance(pub(super) Arc<Instance>);
+
+impl Field for ListedInstance {
+    fn read(node: &Node, reader: &mut Reader<'_>) -> Option<Self> {
+        let entry = reader.without_java(|reader| InstanceEntry::read(node, reader))?;
+        let instance = entry.into_instance(reader.report)?;
         Some(Self(Arc::new(instance)))
     }
 

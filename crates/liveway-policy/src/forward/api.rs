@@ -1,133 +1,115 @@
-//! A product's tables as BFE's routes API reads and replaces them.
+//! A product's tables as BFE's routes API accepts and returns them.
 
 use serde_json::{Value as Json, json};
 
-use super::{CONF_JUMP, JUMP, Product, is_jump};
+use super::jump::{API_JUMP, is_jump};
+use super::product::Product;
 use crate::Text;
-use crate::compiler::Compiler;
+use crate::compiler::{Compiler, Options};
 use crate::diagnostic::{Diagnostics, Report};
-use crate::document::{Document, edit};
+use crate::document::Document;
 use crate::format::forward::{AdvancedRule, BasicRule, Body, Tables};
-use crate::format::{Field, Reader};
+use crate::format::{Field, Opt, Reader};
+use crate::pattern::Patterns;
 
-/// The most characters in a rule's name and in its description, as BFE stores them.
-const LENGTHS: [(&str, usize); 2] = [("name", 255), ("description", 1_024)];
+/// The file name that diagnostics give to a request's body.
+const BODY_NAME: &str = "body";
+/// The most characters that BFE stores of a rule's name.
+const NAME_CHARS: usize = 255;
+/// The most characters that BFE stores of a rule's description.
+const DESCRIPTION_CHARS: usize = 1_024;
 
 impl Product {
-    /// Reads and checks the body of a PATCH. A field that would be ignored is an error here: a
-    /// misspelt table would otherwise be cleared.
+    /// Reads and checks the body of a PATCH to the product called `name`.
     pub fn submitted(name: &str, body: &[u8]) -> Result<Self, Diagnostics> {
-        if let Err(error) = serde_json::from_slice::<serde_json::Map<_, _>>(body) {
-            return Err(Diagnostics::of_file(
-                "body",
-                "syntax",
-                format_args!("not a JSON object: {error}"),
-                "send both tables in one object",
-            ));
+        let body = read_body(body)?;
+
+        let mut compiler = Compiler {
+            report: Report::default(),
+            patterns: Patterns::default(),
+            options: Options::default(),
+        };
+        check_api_rules(&body, &mut compiler.report);
+
+        let Body { at, basic, advanced } = body;
+        let tables = Tables { product: name.into(), at, basic, advanced, conf: None };
+        let product = Self::compile(&tables, &mut compiler);
+
+        if compiler.report.has_errors() {
+            return Err(compiler.report.finish().errors());
         }
-        let mut report = Report::default();
-        let read =
-            |(file, roots): (_, Vec<_>)| Body::read(roots.first()?, &mut Reader::new(file, &mut report));
-        let parsed = Document::new("body", body).parse(&mut Report::default());
-        let Body { at, basic, advanced } = parsed
-            .and_then(read)
-            .ok_or_else(|| Diagnostics::of_file("body", "limit", "it is too large", "send fewer rules"))?;
-        let unread = report.finish();
-        if !unread.is_empty() {
-            return Err(unread);
-        }
-        let mut compiler =
-            Compiler { report: Report::default(), patterns: Default::default(), options: Default::default() };
-        if advanced.is_empty() {
-            compiler.report.error(
-                "no-default",
-                &at,
-                "`forward_rules` is missing or empty",
-                "end it with a `default_t()` rule",
-            );
-        }
-        let names = advanced.iter().map(|rule| (&rule.name, LENGTHS[0]));
-        let descriptions =
-            advanced.iter().map(|rule| &rule.description).chain(basic.iter().map(|rule| &rule.description));
-        for (text, (field, most)) in names.chain(descriptions.map(|text| (text, LENGTHS[1]))) {
-            if text.text().chars().count() > most {
-                compiler.report.error(
-                    "limit",
-                    text.at(&at),
-                    format_args!("a {field} has at most {most} characters"),
-                    "shorten it",
-                );
-            }
-        }
-        let product =
-            Self::compile(&Tables { product: name.into(), at, basic, advanced, conf: None }, &mut compiler);
-        if compiler.report.has_errors() { Err(compiler.report.finish().errors()) } else { Ok(product) }
+        Ok(product)
     }
 
-    /// The tables as the API gives them.
+    /// The tables as the API returns them.
     pub fn body(&self) -> Json {
-        let basic = |rule: &BasicRule| {
-            let cluster = if is_jump(rule.cluster.text()) { JUMP } else { rule.cluster.text() };
-            json!({ "host_names": rule.hosts.json(), "paths": rule.paths.json(), "cluster_name": cluster, "description": rule.description.text() })
-        };
-        let advanced = |rule: &AdvancedRule| {
-            let [name, description, expression, cluster] =
-                [&rule.name, &rule.description, &rule.expression, &rule.cluster].map(|field| field.text());
-            json!({ "name": name, "description": description, "expression": expression, "cluster_name": cluster })
-        };
-        let Tables { basic: rules, advanced: ordered, .. } = &*self.written;
-        json!({ "basic_forward_rules": rules.iter().map(basic).collect::<Json>(), "forward_rules": ordered.iter().map(advanced).collect::<Json>() })
-    }
-
-    /// The document that holds these tables, with `new` in their place. It keeps its format, and a
-    /// conf file keeps its other products.
-    pub fn replaced(&self, new: &Self) -> Option<Document> {
-        let (at, file) = (&self.written.at, self.written.at.file()?);
-        let stored = match &self.written.conf {
-            None => new.body(),
-            Some(conf) => {
-                let basic = by_product(&conf.basic.0, &self.name, &new.written.basic, conf_basic);
-                let advanced = by_product(&conf.advanced.0, &self.name, &new.written.advanced, conf_advanced);
-                json!({ "Version": conf.version.text(), "BasicRule": basic, "ProductRule": advanced })
-            }
-        };
-        let is_comment = |line: &str| line.trim().is_empty() || line.trim_start().starts_with(['#', '/']);
-        let alone = file.text.get(..at.span().start)?.lines().all(is_comment);
-        let mut text = if alone { format!("{stored:#}") } else { stored.to_string() };
-        if file.text.get(at.span())?.ends_with('\n') {
-            text.push('\n');
-        }
-        Some(edit::replace(&Document::new(&file.name, ""), &file.text, vec![(at.span(), text)]))
+        let basic: Json = self.written.basic.iter().map(basic_rule_json).collect();
+        let advanced: Json = self.written.advanced.iter().map(advanced_rule_json).collect();
+        json!({ "basic_forward_rules": basic, "forward_rules": advanced })
     }
 }
 
-fn by_product<R>(
-    products: &[(crate::format::At<Text>, crate::format::List<R>)],
-    name: &str,
-    new: &[R],
-    write: fn(&R) -> Json,
-) -> Json {
-    let kept = products.iter().map(|(product, rules)| (product.as_str(), &rules[..]));
-    kept.chain([(name, new)])
-        .map(|(product, rules)| (product, rules.iter().map(write).collect::<Json>()))
-        .collect()
+/// Reads a body more strictly than a file: it must be plain JSON, and a warning refuses it too.
+///
+/// If an unknown field were only ignored, a table with a misspelt name would be cleared.
+fn read_body(bytes: &[u8]) -> Result<Body, Diagnostics> {
+    if let Err(error) = serde_json::from_slice::<serde_json::Map<_, _>>(bytes) {
+        let message = format_args!("not a JSON object: {error}");
+        return Err(Diagnostics::of_file(BODY_NAME, "syntax", message, "send both tables in one object"));
+    }
+
+    // The bytes are a JSON object, so only a limit can keep them from being read.
+    let too_large = || Diagnostics::of_file(BODY_NAME, "limit", "it is too large", "send fewer rules");
+    let parsed = Document::new(BODY_NAME, bytes).parse(&mut Report::default()).ok_or_else(too_large)?;
+    let root = parsed.roots.first().ok_or_else(too_large)?;
+
+    let mut report = Report::default();
+    let body = Body::read(root, &mut Reader::new(parsed.file, &mut report)).ok_or_else(too_large)?;
+
+    let diagnostics = report.finish();
+    if diagnostics.is_empty() { Ok(body) } else { Err(diagnostics) }
 }
 
-/// BFE ignores the fields that it does not know, so names and descriptions are kept.
-fn described(mut rule: Json, fields: &[(&str, &str)]) -> Json {
-    fields.iter().filter(|(_, text)| !text.is_empty()).for_each(|(field, text)| rule[field] = (*text).into());
-    rule
+/// Checks what the API asks of the tables beyond what a file must satisfy.
+fn check_api_rules(body: &Body, report: &mut Report) {
+    if body.advanced.is_empty() {
+        let message = "`forward_rules` is missing or empty";
+        report.error("no-default", &body.at, message, "end it with a `default_t()` rule");
+    }
+
+    for rule in body.advanced.iter() {
+        check_length(&rule.name, "name", NAME_CHARS, report);
+        check_length(&rule.description, "description", DESCRIPTION_CHARS, report);
+    }
+    for rule in body.basic.iter() {
+        check_length(&rule.description, "description", DESCRIPTION_CHARS, report);
+    }
 }
 
-fn conf_basic(rule: &BasicRule) -> Json {
-    let cluster = if is_jump(rule.cluster.text()) { CONF_JUMP } else { rule.cluster.text() };
-    described(
-        json!({ "Hostname": rule.hosts.json(), "Path": rule.paths.json(), "ClusterName": cluster }),
-        &[("description", rule.description.text())],
-    )
+fn check_length(field: &Opt<Text>, name: &str, most_chars: usize, report: &mut Report) {
+    if let Some(text) = field.given()
+        && text.chars().count() > most_chars
+    {
+        let message = format_args!("a {name} has at most {most_chars} characters");
+        report.error("limit", &text.at, message, "shorten it");
+    }
 }
 
-fn conf_advanced(rule: &AdvancedRule) -> Json {
-    let fields = [("name", rule.name.text()), ("description", rule.description.text())];
-    described(json!({ "Cond": rule.expression.text(), "ClusterName": rule.cluster.text() }), &fields)
+fn basic_rule_json(rule: &BasicRule) -> Json {
+    let cluster = rule.cluster.text();
+    json!({
+        "host_names": rule.hosts.json(),
+        "paths": rule.paths.json(),
+        "cluster_name": if is_jump(cluster) { API_JUMP } else { cluster },
+        "description": rule.description.text(),
+    })
+}
+
+fn advanced_rule_json(rule: &AdvancedRule) -> Json {
+    json!({
+        "name": rule.name.text(),
+        "description": rule.description.text(),
+        "expression": rule.expression.text(),
+        "cluster_name": rule.cluster.text(),
+    })
 }
