@@ -1,59 +1,87 @@
 //! Which of a pool's members one attempt may use.
 
-use super::{Pool, Set};
+use super::Pool;
+use super::set::Set;
 
+/// What recent calls have shown about a member.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Mark {
     #[default]
     Fine,
-    /// It refused connections lately: used only if nothing else is left.
+    /// The member refused connections lately. It is used only if no other is left.
     Avoided,
-    /// Its breaker is open: never used.
+    /// The member's breaker is open. It is never used.
     Barred,
 }
 
-/// The members that are in trouble, counted by bucket.
+/// The marks of a pool's members. They are also counted by bucket, so that routing walks no members.
 #[derive(Debug, Default)]
 pub struct Outage {
+    /// A mark for each member.
     marks: Vec<Mark>,
-    /// The avoided and the barred members of each bucket.
-    counts: Vec<(u32, u32)>,
+    /// A count for each bucket.
+    counts: Vec<MarkCounts>,
+}
+
+/// How many members of one bucket are not fine.
+#[derive(Clone, Copy, Debug)]
+struct MarkCounts {
+    avoided: u32,
+    barred: u32,
 }
 
 impl Outage {
+    /// Calls `mark` with the position of each member of the pool.
     pub fn new(pool: &Pool, mark: impl FnMut(usize) -> Mark) -> Self {
         let marks: Vec<_> = (0..pool.members.len()).map(mark).collect();
-        let count = |members: &[Mark], wanted| members.iter().filter(|&&mark| mark == wanted).count() as u32;
-        let buckets = pool.buckets.iter().map(|bucket| &marks[bucket.members.clone()]);
         let counts =
-            buckets.map(|members| (count(members, Mark::Avoided), count(members, Mark::Barred))).collect();
+            pool.buckets.iter().map(|bucket| MarkCounts::of(&marks[bucket.members.clone()])).collect();
         Self { marks, counts }
     }
 }
 
-/// How much a decision has had to give up to find an instance.
+impl MarkCounts {
+    fn of(marks: &[Mark]) -> Self {
+        let count = |wanted| marks.iter().filter(|&&mark| mark == wanted).count() as u32;
+        Self { avoided: count(Mark::Avoided), barred: count(Mark::Barred) }
+    }
+
+    /// How many of the bucket's members a pass leaves out for their marks.
+    #[inline]
+    fn excluded_in(self, pass: Pass) -> u32 {
+        if pass == Pass::Strict { self.barred + self.avoided } else { self.barred }
+    }
+}
+
+/// How much a decision has had to give up to find an instance. Each pass admits more than the one before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Pass {
+    /// Only members that are fine and have not been tried are admitted.
     Strict,
+    /// Avoided members are admitted too.
     WithAvoided,
+    /// Members that earlier attempts went to are admitted too.
     WithTried,
 }
 
+/// A pool, seen without the members that an attempt should not go to.
 #[derive(Clone, Copy, Debug)]
 pub struct Usable<'a> {
     pub pool: &'a Pool,
+    /// The members' marks. With `None`, every member is fine.
     pub outage: Option<&'a Outage>,
-    /// The members that earlier attempts of this call went to, each once.
+    /// The members that earlier attempts of this call went to. None is listed twice.
     pub tried: &'a [usize],
     pub pass: Pass,
 }
 
 impl<'a> Usable<'a> {
+    /// Admits every member of the pool.
     pub fn all(pool: &'a Pool) -> Self {
         Self { pool, outage: None, tried: &[], pass: Pass::Strict }
     }
 
-    /// The next pass that would admit more members.
+    /// The next pass that could admit more members, if there is one.
     pub(crate) fn relaxed(self) -> Option<Self> {
         let pass = match self.pass {
             Pass::Strict if self.outage.is_some() => Pass::WithAvoided,
@@ -63,7 +91,7 @@ impl<'a> Usable<'a> {
         Some(Self { pass, ..self })
     }
 
-    fn is_marked(&self, member: usize) -> bool {
+    fn is_excluded_by_mark(&self, member: usize) -> bool {
         self.outage.is_some_and(|outage| match outage.marks[member] {
             Mark::Fine => false,
             Mark::Avoided => self.pass == Pass::Strict,
@@ -71,27 +99,34 @@ impl<'a> Usable<'a> {
         })
     }
 
+    /// Whether the attempt may go to the member at this position.
     #[inline]
     pub fn admits(&self, member: usize) -> bool {
-        !self.is_marked(member) && (self.pass == Pass::WithTried || !self.tried.contains(&member))
+        !self.is_excluded_by_mark(member) && (self.pass == Pass::WithTried || !self.tried.contains(&member))
     }
 
-    /// The members of `set` that are in no trouble, tried or not.
-    #[inline]
-    pub(crate) fn standing(&self, set: &Set) -> u64 {
-        let marked = self.outage.map_or(0, |outage| {
-            let counts = set.iter().map(|bucket| outage.counts[bucket]);
-            counts.map(|(avoided, barred)| barred + if self.pass == Pass::Strict { avoided } else { 0 }).sum()
-        });
-        self.pool.size(set) as u64 - u64::from(marked)
-    }
-
-    /// The members of `set` that are admitted.
+    /// How many members of `set` are admitted.
     #[inline]
     pub fn count(&self, set: &Set) -> u64 {
-        let excluded =
-            |&&member: &&usize| set.contains(self.pool.members[member].bucket) && !self.is_marked(member);
-        let tried = if self.pass == Pass::WithTried { 0 } else { self.tried.iter().filter(excluded).count() };
-        self.standing(set).saturating_sub(tried as u64)
+        let including_tried = self.count_including_tried(set);
+        if self.pass == Pass::WithTried {
+            return including_tried;
+        }
+
+        let was_counted = |member: usize| {
+            set.contains(self.pool.members[member].bucket) && !self.is_excluded_by_mark(member)
+        };
+        let tried = self.tried.iter().filter(|&&member| was_counted(member)).count();
+        including_tried.saturating_sub(tried as u64)
+    }
+
+    /// How many members of `set` would be admitted if none had been tried.
+    #[inline]
+    pub(crate) fn count_including_tried(&self, set: &Set) -> u64 {
+        let excluded: u32 = match self.outage {
+            Some(outage) => set.iter().map(|bucket| outage.counts[bucket].excluded_in(self.pass)).sum(),
+            None => 0,
+        };
+        self.pool.size(set) as u64 - u64::from(excluded)
     }
 }

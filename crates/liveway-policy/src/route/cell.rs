@@ -1,39 +1,40 @@
-//! The cell step of a call.
+//! The cell step of a call, which follows when the unit step chose a single unit.
 
 use smallvec::{SmallVec, smallvec};
 
-use super::RouteQuery;
-use crate::draw::{Draw, Step};
+use super::distance::nearest_tier;
+use super::query::RouteQuery;
+use crate::Text;
+use crate::draw::{Draw, Step, Weights};
 use crate::location::{CLOUD, CLUSTER};
 use crate::pool::{Pool, Set, Usable};
 use crate::refusal::{Reason, Refusal};
 use crate::space::{CellRoute, UnitRoute};
 
-type Weights = SmallVec<[u64; 8]>;
+/// A cell that could serve the call.
+#[derive(Clone, Copy)]
+struct Candidate<'r> {
+    route: &'r CellRoute,
+    /// How many usable instances the call has in this cell.
+    instances: u64,
+}
 
 impl UnitRoute {
-    /// The instances in one of its cells. One that names no cell is in the route's only cell.
+    /// The instances in one of this route's cells.
+    ///
+    /// If the route has only one cell, the unit's instances that name no cell are in it too.
     #[inline]
-    pub(super) fn instances(&self, cell: &CellRoute, pool: &Pool) -> Set {
+    pub(super) fn instances_in(&self, cell: &CellRoute, pool: &Pool) -> Set {
         let mut instances = pool.cells.get(cell.cell).clone();
         if self.cells.len() == 1 {
-            instances |= &(&pool.cellless & pool.units.get(self.unit));
+            instances |= &(&pool.without_cell & pool.units.get(self.unit));
         }
         instances
     }
 }
 
 impl RouteQuery<'_> {
-    /// How many instances are wanted in a cell before calls spill out of it.
-    fn wanted_in(&self, cell: usize) -> u64 {
-        if self.effective.live.any_cell {
-            0
-        } else {
-            self.effective.live.cells.of(&self.policy.spaces.cells[cell].code)
-        }
-    }
-
-    /// Chooses a cell of the unit that was chosen.
+    /// Chooses a cell of the unit that `route` leads to, and keeps that cell's instances.
     pub(super) fn by_cell(
         &self,
         set: Set,
@@ -45,131 +46,133 @@ impl RouteQuery<'_> {
         if spaces.units[route.unit].cells.is_empty() {
             return Ok(set);
         }
-        let within = |cell: &CellRoute| &set & &route.instances(cell, usable.pool);
+
+        let instances_in = |cell: &CellRoute| &set & &route.instances_in(cell, usable.pool);
         let cell = match route.pinned_cell(spaces, self.write, &self.keys.user) {
             Some(pinned) => {
-                draw.note(
-                    Step::Cell,
-                    format_args!("`{}`, to which the user is pinned", spaces.cells[pinned.cell].code),
-                );
+                let code = self.cell_code(pinned);
+                draw.note(Step::Cell, format_args!("`{code}`, to which the user is pinned"));
                 pinned
             }
-            None => self.unpinned(route, |cell| usable.count(&within(cell)), draw).ok_or(Reason::NoCell)?,
+            None => {
+                let count = |cell: &CellRoute| usable.count(&instances_in(cell));
+                self.unpinned_cell(route, count, draw).ok_or(Reason::NoCell)?
+            }
         };
-        draw.chose(Step::Cell, &spaces.cells[cell.cell].code);
-        let set = within(cell);
-        if self.effective.live.any_cell
-            || self.here.location.labels.is_empty()
-            || self.here.location.get(CLUSTER).is_none()
-        {
-            return Ok(set);
+        draw.chose(Step::Cell, self.cell_code(cell));
+
+        let instances = instances_in(cell);
+        if !self.prefers_own_cluster() {
+            return Ok(instances);
         }
-        let cluster = &usable.pool.same_cluster;
-        Ok(nearest_tier(&[&set & cluster, &set - cluster], self.wanted_in(cell.cell), usable, draw))
+        let own_cluster = &usable.pool.same_cluster;
+        let tiers = [&instances & own_cluster, &instances - own_cluster];
+        Ok(nearest_tier(&tiers, self.cell_threshold(cell.cell), usable, draw))
     }
 
-    fn unpinned<'r>(
+    /// Whether, within a cell, the instances of the caller's cluster come first.
+    #[inline]
+    fn prefers_own_cluster(&self) -> bool {
+        let location = &self.here.location;
+        // Most callers have no labels, and are spared the look-up.
+        !self.effective.live.any_cell && !location.labels.is_empty() && location.get(CLUSTER).is_some()
+    }
+
+    /// The cell for a user who is pinned to none, or `None` if no cell is open.
+    ///
+    /// `count` gives the number of usable instances in a cell.
+    fn unpinned_cell<'r>(
         &'r self,
         route: &'r UnitRoute,
         count: impl Fn(&CellRoute) -> u64,
         draw: &mut impl Draw,
     ) -> Option<&'r CellRoute> {
-        let spaces = &self.policy.spaces;
-        let code = |cell: &CellRoute| &spaces.cells[cell.cell].code;
-        let open = route.open_cells(spaces, self.write);
-        let own =
-            open.clone().find(|cell| !self.effective.live.any_cell && self.here.cell() == Some(cell.cell));
-        let (cell, instances) = match own.map(|own| (own, count(own))).filter(|(_, count)| *count > 0) {
+        let candidate = |route: &'r CellRoute| Candidate { route, instances: count(route) };
+        let open = route.open_cells(&self.policy.spaces, self.write);
+
+        let own = open.clone().find(|cell| self.prefers_as_own(cell)).map(candidate);
+        let chosen = match own.filter(|own| own.instances > 0) {
             Some(own) => {
-                draw.note(Step::Cell, format_args!("`{}`, the caller's own", code(own.0)));
+                draw.note(Step::Cell, format_args!("`{}`, the caller's own", self.cell_code(own.route)));
                 own
             }
-            None => {
-                let mut cells: SmallVec<[_; 8]> = open.clone().map(|cell| (cell, count(cell))).collect();
-                // With no instance anywhere the weights still say where the call would go.
-                if cells.iter().any(|(_, count)| *count > 0) {
-                    cells.retain(|(_, count)| *count > 0);
-                }
-                let weights: Weights = cells.iter().map(|(cell, _)| cell.weight.into()).collect();
-                let drawn = *cells.get(draw.pick(&weights))?;
-                draw.note(
-                    Step::Cell,
-                    format_args!(
-                        "`{}`, with weight {} of {}",
-                        code(drawn.0),
-                        drawn.0.weight,
-                        weights.iter().sum::<u64>()
-                    ),
-                );
-                drawn
-            }
+            None => self.draw_by_weight(open.clone().map(candidate), draw)?,
         };
-        let wanted = self.wanted_in(cell.cell);
-        if instances >= wanted || instances == 0 {
-            return Some(cell);
+
+        let threshold = self.cell_threshold(chosen.route.cell);
+        if chosen.instances >= threshold || chosen.instances == 0 {
+            return Some(chosen.route);
         }
-        let mut cells: SmallVec<[_; 8]> = open.filter(|other| other.cell != cell.cell).collect();
-        let cloud = self.here.location.get(CLOUD).or_else(|| Some(&spaces.cells[self.here.cell()?].cloud));
-        cells.sort_by_key(|other| cloud != Some(&spaces.cells[other.cell].cloud));
-        let (mut shares, mut short): (Weights, _) = (smallvec![instances], wanted - instances);
-        for other in &cells {
-            let spare = count(other).saturating_sub(self.wanted_in(other.cell)).min(short);
-            shares.push(spare);
-            short -= spare;
-        }
-        let Some(other) = draw.pick(&shares).checked_sub(1).map(|position| cells[position]) else {
-            return Some(cell);
-        };
-        draw.note(
-            Step::Cell,
-            format_args!(
-                "`{}`, as `{}` has {instances} of the {wanted} instances wanted",
-                code(other),
-                code(cell)
-            ),
-        );
-        Some(other)
+        let others = open.filter(|other| other.cell != chosen.route.cell).map(candidate);
+        Some(self.spill_from_cell(chosen, threshold, others, draw))
     }
 
-    /// When no unit was chosen, prefers what is near the caller.
-    pub(super) fn by_distance(&self, set: Set, usable: &Usable<'_>, draw: &mut impl Draw) -> Set {
-        let (Some(unit), Some(space), false) =
-            (self.here.unit(), self.scope.space, self.effective.live.any_cell)
-        else {
-            return set;
-        };
-        let (pool, wanted) = (usable.pool, self.here.cell().map_or(0, |cell| self.wanted_in(cell)));
-        let cell = self.here.cell().map_or(Set::EMPTY, |cell| pool.cells.get(cell));
-        let (unit, centre) =
-            (pool.units.get(unit), space.centre.map_or(Set::EMPTY, |centre| pool.units.get(centre)));
-        let mut rest = set.clone();
-        let tiers = [&(cell & &pool.same_cluster), cell, &(unit & &pool.same_cloud), unit, centre, &set].map(
-            |tier| {
-                let taken = &rest & tier;
-                rest = &rest - tier;
-                taken
-            },
-        );
-        draw.note(
-            Step::Cell,
-            format_args!("the nearest instances: the caller's cell, its unit, the centre, the rest"),
-        );
-        nearest_tier(&tiers, wanted, usable, draw)
+    /// Whether this is the caller's cell, and the policy gives that cell priority.
+    #[inline]
+    fn prefers_as_own(&self, cell: &CellRoute) -> bool {
+        !self.effective.live.any_cell && self.here.cell() == Some(cell.cell)
     }
-}
 
-/// Shares calls evenly among the `wanted` nearest instances, a tier at a time.
-fn nearest_tier(tiers: &[Set], wanted: u64, usable: &Usable<'_>, draw: &mut impl Draw) -> Set {
-    let (mut shares, mut short) = (Weights::new(), wanted.max(1));
-    for tier in tiers {
-        let share = if short == 0 { 0 } else { usable.count(tier).min(short) };
-        shares.push(share);
-        short -= share;
+    /// Draws one of the cells that have instances, by the weights of their routes.
+    fn draw_by_weight<'r>(
+        &self,
+        cells: impl Iterator<Item = Candidate<'r>>,
+        draw: &mut impl Draw,
+    ) -> Option<Candidate<'r>> {
+        let mut cells: SmallVec<[_; 8]> = cells.collect();
+        // With no instance anywhere, the weights still say where the call would go.
+        if cells.iter().any(|cell| cell.instances > 0) {
+            cells.retain(|cell| cell.instances > 0);
+        }
+
+        let weights: Weights = cells.iter().map(|cell| cell.route.weight.into()).collect();
+        let drawn = *cells.get(draw.pick(&weights))?;
+
+        let code = self.cell_code(drawn.route);
+        let total: u64 = weights.iter().sum();
+        draw.note(Step::Cell, format_args!("`{code}`, with weight {} of {total}", drawn.route.weight));
+        Some(drawn)
     }
-    if short == 0 {
-        return tiers[draw.pick(&shares)].clone();
+
+    /// Draws between a cell that is below its threshold and the cells that make up the shortfall.
+    ///
+    /// Another cell lends only what it has above its own threshold. Cells in the caller's cloud lend first.
+    fn spill_from_cell<'r>(
+        &self,
+        chosen: Candidate<'r>,
+        threshold: u64,
+        others: impl Iterator<Item = Candidate<'r>>,
+        draw: &mut impl Draw,
+    ) -> &'r CellRoute {
+        let cells = &self.policy.spaces.cells;
+        let own_cloud = self.here.location.get(CLOUD).or_else(|| Some(&cells[self.here.cell()?].cloud));
+        let mut lenders: SmallVec<[_; 8]> = others.collect();
+        lenders.sort_by_key(|lender| own_cloud != Some(&cells[lender.route.cell].cloud));
+
+        // The first share is the chosen cell's. The lenders' shares follow in order.
+        let mut shares: Weights = smallvec![chosen.instances];
+        let mut shortfall = threshold - chosen.instances;
+        for lender in &lenders {
+            let spare = lender.instances.saturating_sub(self.cell_threshold(lender.route.cell));
+            let lent = spare.min(shortfall);
+            shares.push(lent);
+            shortfall -= lent;
+        }
+
+        let Some(position) = draw.pick(&shares).checked_sub(1) else { return chosen.route };
+        let lender = lenders[position].route;
+        let why = format_args!(
+            "`{}`, as `{}` has {} of the {threshold} instances wanted",
+            self.cell_code(lender),
+            self.cell_code(chosen.route),
+            chosen.instances
+        );
+        draw.note(Step::Cell, why);
+        lender
     }
-    let mut all = Set::default();
-    tiers.iter().for_each(|tier| all |= tier);
-    all
+
+    #[inline]
+    fn cell_code(&self, route: &CellRoute) -> &Text {
+        &self.policy.spaces.cells[route.cell].code
+    }
 }

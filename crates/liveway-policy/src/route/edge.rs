@@ -1,37 +1,24 @@
-//! What only an edge decides: what to disbelieve, which service to call and when another unit's
-//! gateway should do it.
+//! What only an edge decides: which headers to disbelieve, which service to call, and when to forward
+//! to another unit's gateway.
 
 use std::borrow::Cow;
 
 use http::HeaderMap;
 
-use super::RouteQuery;
+pub use super::query::Origin;
+use super::query::RouteQuery;
 use crate::draw::{Draw, Step};
 use crate::keys::{self, Forms, Keys};
 use crate::pool::Pool;
 use crate::refusal::{Reason, Refusal};
-use crate::request::Request;
+use crate::request::{Request, host_key};
 use crate::service::UnitPolicy;
 use crate::snapshot::Snapshot;
 use crate::space::{Entry, Subdomain};
 
-/// Who makes a call.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Origin {
-    #[default]
-    Service,
-    Edge,
-    /// A gateway, on a live domain with a cross-region rule.
-    CrossRegionEdge,
-}
-
-impl Origin {
-    pub fn of_gateway(entry: Option<&Entry<'_>>) -> Self {
-        if entry.is_some_and(Entry::sends_home) { Self::CrossRegionEdge } else { Self::Edge }
-    }
-}
-
-/// Removes the routing keys that a client sent, and returns what may be kept of its baggage.
+/// Removes the routing keys and the service group that a client sent.
+///
+/// The keys that are returned hold only the client's other baggage, which may be kept.
 pub fn distrust(headers: &mut HeaderMap) -> Result<Keys, Refusal> {
     let mut kept = Keys::default();
     if headers.keys().any(|name| name == keys::GROUP || keys::is_carrier(name)) {
@@ -42,7 +29,8 @@ pub fn distrust(headers: &mut HeaderMap) -> Result<Keys, Refusal> {
     Ok(kept)
 }
 
-/// The service that a gateway calls: the forwarding tables' cluster or else the request's host.
+/// The service that a gateway calls: the forwarding tables' cluster or, with no tables, the request's host.
+///
 /// `now` gives seconds since 1970.
 pub fn cluster<'a, S>(
     snapshot: &'a Snapshot<S>,
@@ -53,13 +41,20 @@ pub fn cluster<'a, S>(
     draw: &mut impl Draw,
 ) -> Result<Cow<'a, str>, Refusal> {
     if let Some(product) = snapshot.policy.forwarding.product(product)? {
-        return product.cluster(request, now, draw).map(Cow::from).ok_or_else(|| Reason::NoRoute.into());
+        let cluster = product.cluster(request, now, draw).ok_or(Reason::NoRoute)?;
+        return Ok(cluster.into());
     }
-    let host = request.host();
-    let parent = entry
-        .filter(|entry| entry.domain.host != host && snapshot.target(host).is_none())
-        .map(|entry| entry.domain.host.as_str());
-    let name = crate::request::host_key(parent.unwrap_or(host));
+
+    let mut host = request.host();
+    // A unit's subdomain stands for its live domain, unless a service has the subdomain's name.
+    if let Some(entry) = entry
+        && entry.domain.host != host
+        && snapshot.target(host).is_none()
+    {
+        host = &entry.domain.host;
+    }
+
+    let name = host_key(host);
     draw.note(Step::Cluster, format_args!("`{name}`, the request's host, as there are no forwarding tables"));
     Ok(name)
 }
@@ -72,13 +67,24 @@ impl RouteQuery<'_> {
         pool: &Pool,
         draw: &mut impl Draw,
     ) -> Option<&'e Subdomain> {
-        let own = self.here.unit().filter(|_| !entry.domain.subdomains.is_empty())?;
-        let policy = Some(self.unit_policy(pool))
-            .filter(|policy| matches!(policy, UnitPolicy::Unit | UnitPolicy::Center))?;
-        let index = self.only_unit(policy, entry.space, entry.rule?, draw).ok()?.unit;
-        let unit = Some(&self.policy.spaces.units[index])
-            .filter(|unit| index != own && unit.access.admits(self.write))?;
-        let subdomain = entry.domain.subdomains.iter().rfind(|subdomain| subdomain.unit == index)?;
+        let subdomains = &entry.domain.subdomains;
+        if subdomains.is_empty() {
+            return None;
+        }
+        let own_unit = self.here.unit()?;
+        let unit_policy = self.unit_policy(pool);
+        if !matches!(unit_policy, UnitPolicy::Unit | UnitPolicy::Center) {
+            return None;
+        }
+
+        // A call that no unit will serve is not forwarded. Routing it here gives the refusal.
+        let route = self.required_unit(unit_policy, entry.space, entry.rule?, draw).ok()?;
+        let unit = &self.policy.spaces.units[route.unit];
+        if route.unit == own_unit || !unit.access.admits(self.write) {
+            return None;
+        }
+
+        let subdomain = subdomains.iter().rfind(|subdomain| subdomain.unit == route.unit)?;
         draw.chose(Step::Unit, &unit.code);
         draw.note(Step::Unit, format_args!("forwarded to that unit's gateway at {}", subdomain.backend));
         Some(subdomain)

@@ -1,187 +1,164 @@
 //! The unit step of a call.
 
-use smallvec::SmallVec;
+use std::fmt::Arguments;
 
-use super::RouteQuery;
-use super::edge::Origin;
+use super::query::{Origin, RouteQuery};
+use crate::Text;
 use crate::draw::{Draw, Step};
 use crate::pool::{Pool, Set, Usable};
 use crate::refusal::{Reason, Refusal};
 use crate::service::UnitPolicy;
-use crate::space::{Owner, Rule, Space, Spaces, UnitRoute};
+use crate::space::{Owner, Rule, Space, Unit, UnitRoute};
+
+/// What the unit step decides.
+pub(super) struct UnitChoice<'a> {
+    /// The instances of the units that may serve the call.
+    pub(super) instances: Set,
+    /// The chosen unit's route, if a single unit was chosen.
+    pub(super) route: Option<&'a UnitRoute>,
+}
 
 impl<'a> RouteQuery<'a> {
-    pub(super) fn unit_policy(&self, pool: &Pool) -> UnitPolicy {
-        let has_units = || pool.buckets.len() > pool.spaceless.iter().count() || pool.buckets.is_empty();
-        self.effective.live.unit_policy.unwrap_or(if self.origin == Origin::CrossRegionEdge && has_units() {
-            UnitPolicy::Unit
-        } else {
-            UnitPolicy::None
-        })
-    }
-
-    /// The instances of the units that may serve the call and, if that is one unit, its route.
+    /// Keeps the instances of the units that may serve the call.
     pub(super) fn by_unit(
         &self,
         set: Set,
         usable: &Usable<'_>,
         draw: &mut impl Draw,
-    ) -> Result<(Set, Option<&'a UnitRoute>), Refusal> {
+    ) -> Result<UnitChoice<'a>, Refusal> {
         let pool = usable.pool;
-        let mut kept = &set & &pool.spaceless;
         let (Some(space), Some(rule)) = (self.scope.space, self.scope.rule) else {
-            return if kept.is_empty() && !set.is_empty() {
-                Err(Reason::NoRule.into())
-            } else {
-                Ok((kept, None))
-            };
+            // Without a rule, only the instances outside every space can be called.
+            let instances = &set & &pool.spaceless;
+            if instances.is_empty() && !set.is_empty() {
+                return Err(Reason::NoRule.into());
+            }
+            return Ok(UnitChoice { instances, route: None });
         };
+
         let route = match self.unit_policy(pool) {
             UnitPolicy::None => {
-                draw.note(
-                    Step::Unit,
-                    format_args!("any open unit of rule `{}`, as the `unitPolicy` is NONE", rule.id),
-                );
-                rule.routes.iter().for_each(|route| kept |= &self.open_part(&set, route, pool));
-                return Ok((kept, None));
+                let instances = self.any_open_unit(&set, rule, pool, draw);
+                return Ok(UnitChoice { instances, route: None });
             }
-            UnitPolicy::PreferLocal => self.nearest(&set, space, rule, usable, draw)?,
-            policy => self.only_unit(policy, space, rule, draw)?,
+            UnitPolicy::PreferLocal => self.nearest_unit(&set, space, rule, usable, draw)?,
+            unit_policy => self.required_unit(unit_policy, space, rule, draw)?,
         };
+
         let unit = &self.policy.spaces.units[route.unit];
         draw.chose(Step::Unit, &unit.code);
         if !unit.access.admits(self.write) {
-            return Err(unavailable(&self.policy.spaces, route.unit));
+            return Err(unit_unavailable(unit));
         }
-        // Only its open cells count, or a lane that is left in a closed one would not fall back.
-        Ok((self.open_part(&set, route, pool), Some(route)))
+        // Only the unit's open cells count. Otherwise a lane left in a closed cell would not fall back.
+        Ok(UnitChoice { instances: self.open_instances(&set, route, pool), route: Some(route) })
     }
 
-    /// The one unit that UNIT or CENTER allows.
-    pub(super) fn only_unit(
+    /// The service's `unitPolicy`. If it has none, a cross-region edge uses UNIT and other callers NONE.
+    ///
+    /// An edge also uses NONE if the service has instances and all of them are outside every space.
+    pub(super) fn unit_policy(&self, pool: &Pool) -> UnitPolicy {
+        match self.effective.live.unit_policy {
+            Some(unit_policy) => unit_policy,
+            None if self.origin == Origin::CrossRegionEdge && !pool.is_all_spaceless() => UnitPolicy::Unit,
+            None => UnitPolicy::None,
+        }
+    }
+
+    /// NONE: the open instances of all the rule's units, and the instances outside every space.
+    fn any_open_unit(&self, set: &Set, rule: &Rule, pool: &Pool, draw: &mut impl Draw) -> Set {
+        let why = format_args!("any open unit of rule `{}`, as the `unitPolicy` is NONE", rule.id);
+        draw.note(Step::Unit, why);
+
+        let mut instances = set & &pool.spaceless;
+        for route in &rule.routes {
+            instances |= &self.open_instances(set, route, pool);
+        }
+        instances
+    }
+
+    /// UNIT or CENTER: the one unit that may serve the call.
+    pub(super) fn required_unit(
         &self,
-        policy: UnitPolicy,
+        unit_policy: UnitPolicy,
         space: &Space,
         rule: &'a Rule,
         draw: &mut impl Draw,
     ) -> Result<&'a UnitRoute, Refusal> {
-        let code = |route: &UnitRoute| &self.policy.spaces.units[route.unit].code;
-        if policy == UnitPolicy::Center {
-            let route = centre(space, rule)?;
-            draw.note(Step::Unit, format_args!("`{}`, as the `unitPolicy` is CENTER", code(route)));
+        if unit_policy == UnitPolicy::Center {
+            let route = centre_route(space, rule)?;
+            draw.note(Step::Unit, format_args!("`{}`, as the `unitPolicy` is CENTER", self.unit_code(route)));
             return Ok(route);
         }
-        let (route, why) = owner(rule, &self.keys.user)?;
-        let (unit, id, at) = (code(route), &rule.id, &route.written.at);
-        match why {
-            Owner::OnlyRoute => {
-                draw.note(Step::Unit, format_args!("`{unit}`, the only unit of rule `{id}`, at {at}"))
-            }
-            Owner::Anonymous => draw.note(
-                Step::Unit,
-                format_args!("`{unit}`, the centre, where rule `{id}` sends requests with no user"),
-            ),
-            Owner::Listed => {
-                draw.note(Step::Unit, format_args!("`{unit}`, which lists the user in rule `{id}`, at {at}"))
-            }
-            Owner::Prefix => draw.note(
-                Step::Unit,
-                format_args!("`{unit}`, which has a prefix of the user in rule `{id}`, at {at}"),
-            ),
-            Owner::Slot(slot) => draw.note(
-                Step::Unit,
-                format_args!("`{unit}`, which owns slot {slot} of {} in rule `{id}`, at {at}", rule.modulo),
-            ),
-        }
+
+        let (route, owner) = owner_route(rule, &self.keys.user)?;
+        self.note_owner(rule, route, owner, draw);
         Ok(route)
     }
 
-    /// The instances of a unit that its own guard would let serve the call.
-    fn open_part(&self, set: &Set, route: &UnitRoute, pool: &Pool) -> Set {
+    /// Says why the unit of `route` owns the user.
+    fn note_owner(&self, rule: &Rule, route: &UnitRoute, owner: Owner, draw: &mut impl Draw) {
+        let unit = self.unit_code(route);
+        let Rule { id, modulo, .. } = rule;
+        let at = &route.written.at;
+
+        let mut note = |why: Arguments<'_>| draw.note(Step::Unit, format_args!("`{unit}`, {why}"));
+        match owner {
+            Owner::OnlyRoute => note(format_args!("the only unit of rule `{id}`, at {at}")),
+            Owner::Anonymous => {
+                note(format_args!("the centre, where rule `{id}` sends requests with no user"))
+            }
+            Owner::Listed => note(format_args!("which lists the user in rule `{id}`, at {at}")),
+            Owner::Prefix => note(format_args!("which has a prefix of the user in rule `{id}`, at {at}")),
+            Owner::Slot(slot) => {
+                note(format_args!("which owns slot {slot} of {modulo} in rule `{id}`, at {at}"))
+            }
+        }
+    }
+
+    /// The members of `set` in one unit whose own guard would let them serve the call.
+    pub(super) fn open_instances(&self, set: &Set, route: &UnitRoute, pool: &Pool) -> Set {
         let spaces = &self.policy.spaces;
-        let (unit, mut open) = (&spaces.units[route.unit], Set::default());
+        let unit = &spaces.units[route.unit];
         if !unit.access.admits(self.write) {
-            return open;
-        } else if unit.cells.is_empty() {
+            return Set::default();
+        }
+        if unit.cells.is_empty() {
             return set & pool.units.get(route.unit);
         }
-        match route.pinned_cell(spaces, self.write, &self.keys.user) {
-            Some(pinned) => open = route.instances(pinned, pool),
-            None => {
-                route.open_cells(spaces, self.write).for_each(|cell| open |= &route.instances(cell, pool))
-            }
+        if let Some(pinned) = route.pinned_cell(spaces, self.write, &self.keys.user) {
+            return set & &route.instances_in(pinned, pool);
+        }
+
+        let mut open = Set::default();
+        for cell in route.open_cells(spaces, self.write) {
+            open |= &route.instances_in(cell, pool);
         }
         set & &open
     }
 
-    /// PREFER_LOCAL_UNIT: the caller's unit, then the centre or, with no centre, the others.
-    fn nearest(
-        &self,
-        set: &Set,
-        space: &Space,
-        rule: &'a Rule,
-        usable: &Usable<'_>,
-        draw: &mut impl Draw,
-    ) -> Result<&'a UnitRoute, Refusal> {
-        if let [only] = &rule.routes[..] {
-            return Ok(only);
-        }
-        let units = &self.policy.spaces.units;
-        let own = self.here.unit().filter(|&unit| units[unit].space == space.index);
-        let first = own.or_else(|| Some(rule.owner(&self.keys.user)?.0.unit));
-        let is_listed = |route: &&UnitRoute| {
-            first == Some(route.unit) || space.centre.is_none_or(|centre| centre == route.unit)
-        };
-        let counted = rule
-            .routes
-            .iter()
-            .filter(is_listed)
-            .map(|route| (route, usable.count(&self.open_part(set, route, usable.pool))));
-        let mut survivors: SmallVec<[_; 4]> = counted.filter(|(_, count)| *count > 0).collect();
-        if survivors.is_empty() {
-            let listed = first.or(space.centre).map_or(rule.routes.first(), |unit| rule.route(unit));
-            return listed.ok_or_else(|| Reason::NoUnit.into());
-        }
-        let preferred = survivors.iter().position(|(route, _)| first == Some(route.unit));
-        let position =
-            preferred.unwrap_or_else(|| draw.pick(&SmallVec::<[u64; 4]>::from_elem(1, survivors.len())));
-        let (route, count) = survivors.remove(position);
-        let code = &units[route.unit].code;
-        let wanted = self.effective.live.units.of(code);
-        if count >= wanted || survivors.is_empty() || draw.pick(&[count, wanted - count]) == 0 {
-            draw.note(
-                Step::Unit,
-                format_args!("`{code}`, the nearest unit with instances (PREFER_LOCAL_UNIT)"),
-            );
-            return Ok(route);
-        }
-        let (other, _) =
-            survivors[draw.pick(&survivors.iter().map(|(_, count)| *count).collect::<SmallVec<[_; 4]>>())];
-        draw.note(
-            Step::Unit,
-            format_args!(
-                "`{}`, as `{code}` has {count} of the {wanted} instances wanted",
-                units[other.unit].code
-            ),
-        );
-        Ok(other)
+    #[inline]
+    pub(super) fn unit_code(&self, route: &UnitRoute) -> &'a Text {
+        &self.policy.spaces.units[route.unit].code
     }
 }
 
-pub(super) fn owner<'r>(rule: &'r Rule, user: &str) -> Result<(&'r UnitRoute, Owner), Refusal> {
+/// The route that owns `user` and why it does, or the refusal for a user whom no route owns.
+pub(super) fn owner_route<'r>(rule: &'r Rule, user: &str) -> Result<(&'r UnitRoute, Owner), Refusal> {
     rule.owner(user).ok_or_else(|| {
-        if user.is_empty() && !rule.missing_to_centre { Reason::NoUser } else { Reason::NoUnit }.into()
+        let lacks_user = user.is_empty() && !rule.missing_to_centre;
+        Refusal::from(if lacks_user { Reason::NoUser } else { Reason::NoUnit })
     })
 }
 
-fn centre<'r>(space: &Space, rule: &'r Rule) -> Result<&'r UnitRoute, Refusal> {
+fn centre_route<'r>(space: &Space, rule: &'r Rule) -> Result<&'r UnitRoute, Refusal> {
     space.centre_route(rule).ok_or_else(|| {
         Refusal::from(Reason::NoUnit).because(format_args!("The rule `{}` has no centre unit.", rule.id))
     })
 }
 
-pub(super) fn unavailable(spaces: &Spaces, unit: usize) -> Refusal {
-    let unit = &spaces.units[unit];
-    Refusal::from(Reason::UnitUnavailable)
-        .because(format_args!("The access mode of the unit `{}` is {}.", unit.code, unit.access))
+/// The refusal for a request whose only possible unit does not admit it.
+pub(super) fn unit_unavailable(unit: &Unit) -> Refusal {
+    let cause = format_args!("The access mode of the unit `{}` is {}.", unit.code, unit.access);
+    Refusal::from(Reason::UnitUnavailable).because(cause)
 }
