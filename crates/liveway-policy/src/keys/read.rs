@@ -1,131 +1,188 @@
 //! Reading routing keys from a request.
 
-use std::borrow::Cow;
-
 use http::{HeaderMap, HeaderValue};
 use smallvec::SmallVec;
 
-use super::{Forms, Keys, LABEL, LANE, NAMES, Wire, first_value, is_routing_key, position};
+use super::Keys;
+use super::header::Forms;
+use super::name::{KnownKey, LABEL, is_routing_key};
+use super::value::first_value;
+use super::wire::Wire;
+use crate::baggage::{self, Member};
 use crate::refusal::{Reason, Refusal};
-use crate::request::header_text;
-use crate::{Text, baggage, limits};
-
-/// What one `Keys::read` has seen so far.
-#[derive(Default)]
-struct Seen {
-    /// A bit for each of the six keys.
-    known: u8,
-    carried: Vec<Text>,
-    foreign: usize,
-}
-
-impl Seen {
-    fn has(&self, position: usize) -> bool {
-        self.known & 1 << position != 0
-    }
-
-    /// Whether this is the first sight of one of the six keys.
-    #[inline]
-    fn is_first(&mut self, position: usize) -> bool {
-        let before = self.known;
-        self.known |= 1 << position;
-        before != self.known
-    }
-
-    fn carry(&mut self, keys: &mut Keys, name: &str, value: Cow<'_, str>) {
-        let is_new = !name.bytes().any(|byte| byte.is_ascii_uppercase())
-            && !self.carried.iter().any(|seen| seen == name);
-        if is_new && self.carried.len() < limits::CARRIED_KEYS {
-            self.carried.push(name.into());
-            keys.set(name, &value);
-        }
-    }
-}
+use crate::request::{header_text, lossy_text};
+use crate::{Text, limits};
 
 impl Keys {
-    /// Reads a request's keys over these: a plain header wins over baggage, and the first of two
-    /// wins over the second. Foreign baggage is kept whatever the forms.
+    /// Reads a request's keys, which replace those that are already set.
+    ///
+    /// A plain header wins over baggage, and the first of two values wins over the second.
+    /// Foreign baggage is kept whatever the forms.
     pub fn read(&mut self, headers: &HeaderMap, forms: Forms) -> Result<(), Refusal> {
-        let (mut seen, mut lines) = (Seen::default(), SmallVec::<[&HeaderValue; 2]>::new());
+        let mut reader = Reader::new(self, forms);
+
+        let mut baggage_lines = SmallVec::<[&HeaderValue; 2]>::new();
         for (name, value) in headers {
-            match (name.as_str(), position(name.as_str())) {
-                ("baggage", _) => lines.push(value),
-                _ if !forms.headers => {}
-                (_, Some(position)) if seen.is_first(position) => {
-                    *self.known(position) = Text::new(first_value(&header_text(value)))
-                }
-                (name, None) if name.starts_with("x-") && is_routing_key(name) => {
-                    seen.carry(self, name, header_text(value))
-                }
-                _ => {}
+            if name.as_str() == "baggage" {
+                baggage_lines.push(value);
+            } else if forms.headers {
+                reader.read_header(name.as_str(), value);
             }
         }
-        if !lines.is_empty() {
-            self.read_baggage(&lines, forms, &mut seen)?;
+        if !baggage_lines.is_empty() {
+            reader.read_baggage(&baggage_lines)?;
         }
+
         Wire::of(self).check_lengths()
     }
+}
 
-    /// Reads the keys that start a baggage line as Liveway writes them, in order and with no properties, and
-    /// returns the rest. That is often all of the line, and needs no general parser.
+/// The state of one `Keys::read`. It remembers what the request has set, so that a second value is ignored.
+struct Reader<'k> {
+    keys: &'k mut Keys,
+    forms: Forms,
+    /// A bit for each known key that has been read.
+    seen_known: u8,
+    /// The names of the carried keys that have been read.
+    seen_carried: Vec<Text>,
+    /// How many foreign baggage members have been read.
+    foreign_members: usize,
+    /// The first OpenSergo label. It becomes the lane only if no `x-lane-code` is found.
+    label: Option<Text>,
+}
+
+impl<'k> Reader<'k> {
     #[inline]
-    fn read_leading<'a>(&mut self, mut line: &'a [u8], forms: Forms, seen: &mut Seen) -> &'a [u8] {
-        let member = |line: &'a [u8], name: &str| {
-            let rest = line.strip_prefix(name.as_bytes())?.strip_prefix(b"=")?;
-            let (value, rest) =
-                rest.split_at(rest.iter().position(|byte| matches!(byte, b',' | b';')).unwrap_or(rest.len()));
-            Some((value, if rest.is_empty() { rest } else { rest.strip_prefix(b",")? }))
-        };
-        for (position, name) in NAMES.into_iter().enumerate() {
-            let Some((value, rest)) = member(line, name) else { continue };
-            if forms.baggage && !seen.has(position) {
+    fn new(keys: &'k mut Keys, forms: Forms) -> Self {
+        Self { keys, forms, seen_known: 0, seen_carried: Vec::new(), foreign_members: 0, label: None }
+    }
+
+    #[inline]
+    fn has_seen(&self, key: KnownKey) -> bool {
+        self.seen_known & (1 << key as u8) != 0
+    }
+
+    /// Whether a baggage member may set this key.
+    #[inline]
+    fn takes_from_baggage(&self, key: KnownKey) -> bool {
+        self.forms.baggage && !self.has_seen(key)
+    }
+
+    #[inline]
+    fn set_known(&mut self, key: KnownKey, value: &str) {
+        self.seen_known |= 1 << key as u8;
+        *self.keys.known_mut(key) = Text::new(value);
+    }
+
+    /// Keeps a routing key that Liveway does not read. A name with upper-case letters is ignored.
+    fn carry(&mut self, name: &str, value: &str) {
+        let is_ignored = name.bytes().any(|byte| byte.is_ascii_uppercase())
+            || self.seen_carried.iter().any(|seen| seen == name)
+            || self.seen_carried.len() >= limits::CARRIED_KEYS;
+        if !is_ignored {
+            self.seen_carried.push(name.into());
+            self.keys.set(name, value);
+        }
+    }
+
+    #[inline]
+    fn read_header(&mut self, name: &str, value: &HeaderValue) {
+        if let Some(key) = KnownKey::from_name(name) {
+            if !self.has_seen(key) {
+                self.set_known(key, first_value(&header_text(value)));
+            }
+        } else if name.starts_with("x-") && is_routing_key(name) {
+            self.carry(name, &header_text(value));
+        }
+    }
+
+    fn read_baggage(&mut self, lines: &[&HeaderValue]) -> Result<(), Refusal> {
+        let total_bytes: usize = lines.iter().map(|line| line.len()).sum();
+        if total_bytes > limits::BAGGAGE_SCAN_BYTES {
+            return Err(Refusal::from(Reason::BadKey).because("The baggage is longer than 64 KiB."));
+        }
+
+        // The request's foreign members come first, and win over those that were already here.
+        let inherited = std::mem::take(&mut self.keys.foreign);
+        for line in lines {
+            let rest = lossy_text(self.read_leading_keys(line.as_bytes()));
+            for member in baggage::members(&rest) {
+                self.read_member(&member, rest.len());
+            }
+        }
+        self.keys.inherit_foreign(&inherited);
+
+        if !self.has_seen(KnownKey::Lane)
+            && let Some(label) = self.label.take()
+        {
+            self.keys.set_label(label);
+        }
+        Ok(())
+    }
+
+    /// Reads the keys that start a baggage line, and returns the rest of the line.
+    ///
+    /// This fast path takes keys only as Liveway writes them: in order, and with no properties.
+    /// That is often the whole line, which then needs no general parser.
+    #[inline]
+    fn read_leading_keys<'a>(&mut self, mut line: &'a [u8]) -> &'a [u8] {
+        for key in KnownKey::ALL {
+            let Some((value, rest)) = split_leading_member(line, key.name()) else { continue };
+            if self.takes_from_baggage(key) {
                 let Ok(value) = str::from_utf8(value.trim_ascii()) else { break };
-                seen.is_first(position);
-                *self.known(position) = Text::new(baggage::decode(first_value(value)));
+                self.set_known(key, &baggage::decode(first_value(value)));
             }
             line = rest;
         }
-        member(line, LABEL).filter(|_| seen.has(LANE)).map_or(line, |(_, rest)| rest)
+
+        // Once the lane is known, the label adds nothing.
+        match split_leading_member(line, LABEL) {
+            Some((_, rest)) if self.has_seen(KnownKey::Lane) => rest,
+            _ => line,
+        }
     }
 
-    fn read_baggage(&mut self, lines: &[&HeaderValue], forms: Forms, seen: &mut Seen) -> Result<(), Refusal> {
-        if lines.iter().map(|line| line.len()).sum::<usize>() > limits::BAGGAGE_SCAN_BYTES {
-            return Err(Refusal::from(Reason::BadKey).because("The baggage is longer than 64 KiB."));
-        }
-        let (inherited, mut label) = (std::mem::take(&mut self.foreign), None);
-        for line in lines {
-            let line = self.read_leading(line.as_bytes(), forms, seen);
-            let line = str::from_utf8(line).map_or_else(|_| String::from_utf8_lossy(line), Cow::from);
-            for member in baggage::members(&line) {
-                match position(member.key) {
-                    Some(position) if forms.baggage && seen.is_first(position) => {
-                        *self.known(position) = Text::new(baggage::decode(first_value(member.value)));
-                    }
-                    Some(_) => {}
-                    None if !is_routing_key(member.key) => {
-                        if seen.foreign < limits::BAGGAGE_MEMBERS && member.is_well_formed() {
-                            self.foreign.reserve(if seen.foreign == 0 {
-                                line.len().min(limits::BAGGAGE_BYTES)
-                            } else {
-                                0
-                            });
-                            self.add_foreign(member.text);
-                            seen.foreign += 1;
-                        }
-                    }
-                    None if !forms.baggage => {}
-                    None if member.key == LABEL && !seen.has(LANE) => {
-                        label = label.or_else(|| Some(Text::from(member.decoded())))
-                    }
-                    None => seen.carry(self, member.key, member.decoded()),
-                }
+    /// Reads one member of a baggage line that is `line_bytes` long.
+    #[inline]
+    fn read_member(&mut self, member: &Member<'_>, line_bytes: usize) {
+        if let Some(key) = KnownKey::from_name(member.key) {
+            if self.takes_from_baggage(key) {
+                self.set_known(key, &baggage::decode(first_value(member.value)));
             }
+        } else if !is_routing_key(member.key) {
+            self.keep_foreign(member, line_bytes);
+        } else if member.key == LABEL {
+            if self.takes_from_baggage(KnownKey::Lane) && self.label.is_none() {
+                self.label = Some(member.decoded().into());
+            }
+        } else if self.forms.baggage {
+            self.carry(member.key, &member.decoded());
         }
-        if let Some(label) = label.filter(|_| seen.is_first(LANE)) {
-            (self.lane, self.labelled) = (label, true);
+    }
+
+    #[inline]
+    fn keep_foreign(&mut self, member: &Member<'_>, line_bytes: usize) {
+        if self.foreign_members >= limits::BAGGAGE_MEMBERS || !member.is_well_formed() {
+            return;
         }
-        self.inherit_foreign(&inherited);
-        Ok(())
+        if self.foreign_members == 0 {
+            // One allocation holds all the foreign members of the line.
+            self.keys.foreign.reserve(line_bytes.min(limits::BAGGAGE_BYTES));
+        }
+        self.keys.add_foreign(member.text);
+        self.foreign_members += 1;
+    }
+}
+
+/// If `line` starts with a member of this name that has no properties: its value, and the rest of the line.
+#[inline]
+fn split_leading_member<'a>(line: &'a [u8], name: &str) -> Option<(&'a [u8], &'a [u8])> {
+    let after_name = line.strip_prefix(name.as_bytes())?.strip_prefix(b"=")?;
+    let value_end = after_name.iter().position(|byte| matches!(byte, b',' | b';'));
+    match after_name.split_at(value_end.unwrap_or(after_name.len())) {
+        (value, []) => Some((value, &[])),
+        (value, [b',', rest @ ..]) => Some((value, rest)),
+        _ => None,
     }
 }
 
@@ -133,28 +190,49 @@ impl Keys {
 mod tests {
     use super::*;
 
+    /// A baggage line with some of the keys in Liveway's order, and awkward values.
+    fn random_line(random: &mut fastrand::Rng) -> Vec<u8> {
+        const VALUES: [&[u8]; 9] =
+            [b"a", b"", b" b ", b"%E5%BC%A0", b"[1|2]", b"c;p=1", b"d=e", b"\xff", b"f,g=h"];
+        let known_names = KnownKey::ALL.map(KnownKey::name);
+
+        let mut line = Vec::new();
+        for name in known_names.into_iter().chain([LABEL, KnownKey::Lane.name(), "other"]) {
+            if random.bool() {
+                let value = VALUES[random.usize(..VALUES.len())];
+                line.extend([name.as_bytes(), b"=", value, b","].concat());
+            }
+        }
+
+        let keeps_final_comma = random.bool();
+        if !keeps_final_comma {
+            line.pop();
+        }
+        line
+    }
+
+    fn read(plain_key: KnownKey, baggage: &[u8], forms: Forms) -> Result<Keys, Refusal> {
+        let mut headers = HeaderMap::new();
+        headers.insert(plain_key.name(), HeaderValue::from_static("plain"));
+        headers.insert("baggage", baggage.try_into().unwrap());
+
+        let mut keys = Keys::default();
+        keys.read(&headers, forms)?;
+        Ok(keys)
+    }
+
     #[test]
     fn the_keys_that_start_a_line_read_as_they_do_later_in_it() {
         let mut random = fastrand::Rng::with_seed(5);
-        let values: [&[u8]; 9] =
-            [b"a", b"", b" b ", b"%E5%BC%A0", b"[1|2]", b"c;p=1", b"d=e", b"\xff", b"f,g=h"];
         for _ in 0..5_000 {
-            let mut line = Vec::new();
-            for name in NAMES.into_iter().chain([LABEL, NAMES[LANE], "other"]) {
-                if random.bool() {
-                    line.extend([name.as_bytes(), b"=", values[random.usize(..values.len())], b","].concat());
-                }
-            }
-            line.truncate(line.len().saturating_sub(random.usize(..2)));
-            let (forms, plain) =
-                (Forms { headers: true, baggage: random.bool() }, NAMES[random.usize(..NAMES.len())]);
-            let [fast, general] = [&b""[..], b","].map(|start| {
-                let (mut headers, mut keys) = (HeaderMap::new(), Keys::default());
-                headers.insert(plain, HeaderValue::from_static("plain"));
-                headers.insert("baggage", [start, &line].concat().try_into().unwrap());
-                keys.read(&headers, forms).map(|()| keys)
-            });
-            assert_eq!(fast, general, "{}", line.escape_ascii());
+            let line = random_line(&mut random);
+            let forms = Forms { headers: true, baggage: random.bool() };
+            let plain_key = random.choice(KnownKey::ALL).unwrap();
+
+            let by_fast_path = read(plain_key, &line, forms);
+            // A leading comma keeps the line from the fast path.
+            let by_parser = read(plain_key, &[b",", &line[..]].concat(), forms);
+            assert_eq!(by_fast_path, by_parser, "{}", line.escape_ascii());
         }
     }
 }

@@ -1,155 +1,169 @@
 //! Writing routing keys into a request.
 
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::{BAGGAGE, Forms, HEADERS, LABEL, NAMES, USER, Wire, first_value};
+use super::encoded::EncodedKeys;
+use super::header::{BAGGAGE, Forms, header_of};
+use super::name::KnownKey;
+use super::value::{fits_header, fits_known_header};
+use super::wire::Wire;
+use crate::baggage;
 use crate::refusal::{Reason, Refusal};
-use crate::{Text, baggage};
 
-/// Combinations of space, rule, lane and consumer that are kept encoded.
-const FRAMES: usize = 8;
+/// How many combinations of space, rule, lane and consumer are kept encoded.
+const CACHED_COMBINATIONS: usize = 8;
+/// The size of the blocks that header values are cut from.
+const BLOCK_BYTES: usize = 8_192;
+/// A block with less room than this is reclaimed or replaced.
+const MIN_FREE_BYTES: usize = 512;
 
-/// Writes the keys of one thread's calls. Values are cut from one block, so that many requests share
-/// an allocation, and all but the user, which seldom differ, are encoded once.
+/// Writes the keys of one thread's calls.
+///
+/// Header values are cut from one block, so that many requests share an allocation. The keys other than
+/// the user seldom differ, so they are encoded once.
 #[derive(Default)]
 pub struct Writer {
-    arena: BytesMut,
-    /// The oldest first.
-    frames: Vec<Frame>,
-}
-
-/// The keys but for the user, in both forms.
-struct Frame {
-    values: [Text; 6],
-    default_lane: bool,
-    /// Those that a header can carry, and the position of one that none can.
-    plain: Vec<(HeaderName, HeaderValue)>,
-    needs_baggage: Option<usize>,
-    /// The baggage members before the user's and after it, and how many each are.
-    around: [(Bytes, usize); 2],
-}
-
-/// Whether a header carries this value unchanged.
-fn is_plain(value: &str) -> bool {
-    value.bytes().all(|byte| (b' '..=b'~').contains(&byte)) && value.trim_ascii().len() == value.len()
-}
-
-fn is_plain_key(value: &str) -> bool {
-    is_plain(value) && first_value(value).len() == value.len()
-}
-
-impl Frame {
-    #[cold]
-    fn new(wire: &Wire<'_>) -> Self {
-        let values = Wire { user: "", ..*wire }.known();
-        let set = || values.into_iter().enumerate().filter(|(_, value)| !value.is_empty());
-        let header = |(position, value): (usize, &str)| {
-            Some((
-                HEADERS[position].clone(),
-                HeaderValue::from_str(value).ok().filter(|_| is_plain_key(value))?,
-            ))
-        };
-        let label = Some((LABEL, wire.lane)).filter(|_| !wire.default_lane && !wire.lane.is_empty());
-        let encode = |after: bool| {
-            let mut encoded = BytesMut::new();
-            let mut writer = baggage::Writer::new(&mut encoded);
-            let members = set()
-                .filter(|(position, _)| (*position > USER) == after)
-                .map(|(position, value)| (NAMES[position], value));
-            members.chain(label.filter(|_| after)).for_each(|(name, value)| writer.pair(name, value));
-            let count = writer.members();
-            (encoded.freeze(), count)
-        };
-        Self {
-            values: values.map(Text::from),
-            default_lane: wire.default_lane,
-            plain: set().filter_map(header).collect(),
-            needs_baggage: set().find(|(_, value)| !is_plain_key(value)).map(|(position, _)| position),
-            around: [false, true].map(encode),
-        }
-    }
-
-    #[inline]
-    fn is_of(&self, wire: &Wire<'_>) -> bool {
-        let [space, rule, _, lane_space, lane, consumer] = &self.values;
-        lane == wire.lane
-            && rule == wire.rule
-            && consumer == wire.consumer
-            && space == wire.space
-            && lane_space == wire.lane_space
-            && self.default_lane == wire.default_lane
-    }
-}
-
-/// A header value with what `write` writes, unless that is nothing.
-#[inline]
-fn cut(arena: &mut BytesMut, write: impl FnOnce(&mut BytesMut)) -> Option<HeaderValue> {
-    // The block is used again once the requests that were cut from it are gone.
-    if arena.capacity() < 512 && !arena.try_reclaim(512) {
-        *arena = BytesMut::with_capacity(8_192);
-    }
-    write(arena);
-    HeaderValue::from_maybe_shared(Some(arena).filter(|arena| !arena.is_empty())?.split().freeze()).ok()
+    arena: Arena,
+    cache: Cache,
 }
 
 impl Writer {
-    /// Any other header value, from the same block.
+    /// Makes any other header value from the same block. It is `None` if `write` writes nothing valid.
     #[inline]
     pub fn value(&mut self, write: impl FnOnce(&mut BytesMut)) -> Option<HeaderValue> {
-        cut(&mut self.arena, write)
+        self.arena.value(write)
     }
 
     /// Writes the keys into headers that hold none.
     pub fn write(&mut self, wire: &Wire<'_>, headers: &mut HeaderMap, forms: Forms) -> Result<(), Refusal> {
         wire.check_lengths()?;
-        let position = self.frames.iter().position(|frame| frame.is_of(wire)).unwrap_or_else(|| {
-            self.frames.drain(..(self.frames.len() + 1).saturating_sub(FRAMES));
-            self.frames.push(Frame::new(wire));
-            self.frames.len() - 1
-        });
-        let (frame, arena) = (&self.frames[position], &mut self.arena);
-        let room = if forms.headers { frame.plain.len() + wire.carried.len() + 3 } else { 2 };
-        headers
-            .try_reserve(room)
-            .map_err(|_| Refusal::from(Reason::BadRequest).because("The request has too many headers."))?;
-        let mut insert = |name: HeaderName, value: Option<HeaderValue>| {
-            drop(value.map(|value| headers.try_insert(name, value)))
-        };
+        let encoded = self.cache.get_or_encode(wire);
+
+        // The plain headers include the user's. The other two are the baggage and a deadline.
+        let plain_headers = if forms.headers { encoded.headers.len() + 1 + wire.carried.len() } else { 0 };
+        if headers.try_reserve(plain_headers + 2).is_err() {
+            return Err(Refusal::from(Reason::BadRequest).because("The request has too many headers."));
+        }
+
         if forms.headers {
-            let user_is_plain = is_plain_key(wire.user);
-            if let (Some(position), false) =
-                (frame.needs_baggage.or((!user_is_plain).then_some(USER)), forms.baggage)
-            {
-                return Err(Refusal::from(Reason::BadKey)
-                    .because(format_args!("{} needs baggage, which is off.", NAMES[position])));
-            } else if user_is_plain {
-                insert(HEADERS[USER].clone(), cut(arena, |out| out.extend_from_slice(wire.user.as_bytes())));
-            }
-            frame.plain.iter().for_each(|(name, value)| insert(name.clone(), Some(value.clone())));
-            for (name, value) in wire.carried.iter().filter(|(_, value)| is_plain(value)) {
-                if let Ok(name) = HeaderName::from_bytes(name.as_bytes()) {
-                    insert(name, cut(arena, |out| out.extend_from_slice(value.as_bytes())));
-                }
+            write_plain_headers(wire, encoded, forms, &mut self.arena, headers)?;
+        }
+        if let Some(value) = self.arena.value(|out| write_baggage(wire, encoded, forms, out)) {
+            insert(headers, BAGGAGE.clone(), value);
+        }
+        Ok(())
+    }
+}
+
+/// Writes each key that a plain header can carry. A known key that travels in neither form is refused.
+#[inline]
+fn write_plain_headers(
+    wire: &Wire<'_>,
+    encoded: &EncodedKeys,
+    forms: Forms,
+    arena: &mut Arena,
+    headers: &mut HeaderMap,
+) -> Result<(), Refusal> {
+    let user_fits = fits_known_header(wire.user);
+    let needs_baggage = encoded.needs_baggage.or((!user_fits).then_some(KnownKey::User));
+    if let Some(key) = needs_baggage
+        && !forms.baggage
+    {
+        let cause = format_args!("{} needs baggage, which is off.", key.name());
+        return Err(Refusal::from(Reason::BadKey).because(cause));
+    }
+
+    if user_fits && let Some(user) = arena.copy(wire.user) {
+        insert(headers, header_of(KnownKey::User), user);
+    }
+    for (name, value) in &encoded.headers {
+        insert(headers, name.clone(), value.clone());
+    }
+    for (name, value) in wire.carried {
+        if fits_header(value)
+            && let Ok(name) = HeaderName::from_bytes(name.as_bytes())
+            && let Some(value) = arena.copy(value)
+        {
+            insert(headers, name, value);
+        }
+    }
+    Ok(())
+}
+
+/// Writes the value of the `baggage` header. The keys come first, so that a limit cuts foreign members.
+#[inline]
+fn write_baggage(wire: &Wire<'_>, encoded: &EncodedKeys, forms: Forms, out: &mut BytesMut) {
+    let mut writer = baggage::Writer::new(out);
+    if forms.baggage {
+        encoded.before_user.write_to(&mut writer);
+        if !wire.user.is_empty() {
+            writer.pair(KnownKey::User.name(), wire.user);
+        }
+        encoded.after_user.write_to(&mut writer);
+
+        for (name, value) in wire.carried {
+            if !value.is_empty() {
+                writer.pair(name, value);
             }
         }
-        let all = |out: &mut BytesMut| {
-            let mut writer = baggage::Writer::new(out);
-            if forms.baggage {
-                let [before, after] = &frame.around;
-                writer.counted(&before.0, before.1);
-                if !wire.user.is_empty() {
-                    writer.pair(NAMES[USER], wire.user);
-                }
-                writer.counted(&after.0, after.1);
-                wire.carried
-                    .iter()
-                    .filter(|(_, value)| !value.is_empty())
-                    .for_each(|(name, value)| writer.pair(name, value));
+    }
+    writer.encoded(wire.foreign);
+}
+
+/// Inserts a header for which room has been reserved.
+#[inline]
+fn insert(headers: &mut HeaderMap, name: HeaderName, value: HeaderValue) {
+    let _ = headers.try_insert(name, value);
+}
+
+/// The combinations of keys that were encoded last.
+#[derive(Default)]
+struct Cache {
+    oldest_first: Vec<EncodedKeys>,
+}
+
+impl Cache {
+    #[inline]
+    fn get_or_encode(&mut self, wire: &Wire<'_>) -> &EncodedKeys {
+        if let Some(position) = self.oldest_first.iter().position(|encoded| encoded.matches(wire)) {
+            return &self.oldest_first[position];
+        }
+
+        if self.oldest_first.len() == CACHED_COMBINATIONS {
+            self.oldest_first.remove(0);
+        }
+        self.oldest_first.push_mut(EncodedKeys::new(wire))
+    }
+}
+
+/// The block that header values are cut from.
+#[derive(Default)]
+struct Arena {
+    block: BytesMut,
+}
+
+impl Arena {
+    /// A header value with what `write` writes, unless that is empty or not valid in a header.
+    #[inline]
+    fn value(&mut self, write: impl FnOnce(&mut BytesMut)) -> Option<HeaderValue> {
+        if self.block.capacity() < MIN_FREE_BYTES {
+            // The block can be used again once the requests that were cut from it are gone.
+            let reclaimed = self.block.try_reclaim(MIN_FREE_BYTES);
+            if !reclaimed {
+                self.block = BytesMut::with_capacity(BLOCK_BYTES);
             }
-            writer.encoded(wire.foreign);
-        };
-        insert(BAGGAGE.clone(), cut(arena, all));
-        Ok(())
+        }
+
+        write(&mut self.block);
+        if self.block.is_empty() {
+            return None;
+        }
+        HeaderValue::from_maybe_shared(self.block.split().freeze()).ok()
+    }
+
+    #[inline]
+    fn copy(&mut self, text: &str) -> Option<HeaderValue> {
+        self.value(|out| out.extend_from_slice(text.as_bytes()))
     }
 }

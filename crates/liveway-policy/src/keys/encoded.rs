@@ -1,0 +1,95 @@
+//! The keys that many calls share, encoded once.
+
+use bytes::{Bytes, BytesMut};
+use http::{HeaderName, HeaderValue};
+
+use super::header::header_of;
+use super::name::{KnownKey, LABEL};
+use super::value::fits_known_header;
+use super::wire::Wire;
+use crate::{Text, baggage};
+
+/// The known keys other than the user, in both forms. They seldom differ from one call to the next.
+pub(super) struct EncodedKeys {
+    space: Text,
+    rule: Text,
+    lane_space: Text,
+    lane: Text,
+    consumer: Text,
+    default_lane: bool,
+    /// The keys that a plain header can carry.
+    pub(super) headers: Vec<(HeaderName, HeaderValue)>,
+    /// The first key that no plain header can carry.
+    pub(super) needs_baggage: Option<KnownKey>,
+    pub(super) before_user: EncodedMembers,
+    pub(super) after_user: EncodedMembers,
+}
+
+impl EncodedKeys {
+    #[cold]
+    pub(super) fn new(wire: &Wire<'_>) -> Self {
+        let mut headers = Vec::new();
+        let mut needs_baggage = None;
+        for (key, value) in wire.known() {
+            if key == KnownKey::User || value.is_empty() {
+                continue;
+            }
+            match HeaderValue::from_str(value) {
+                Ok(header) if fits_known_header(value) => headers.push((header_of(key), header)),
+                _ => needs_baggage = needs_baggage.or(Some(key)),
+            }
+        }
+
+        let named = |(key, value): (KnownKey, _)| (key.name(), value);
+        let before_user = wire.known().filter(|(key, _)| *key < KnownKey::User).map(named);
+        let after_user = wire.known().filter(|(key, _)| *key > KnownKey::User).map(named);
+
+        Self {
+            space: wire.space.into(),
+            rule: wire.rule.into(),
+            lane_space: wire.lane_space.into(),
+            lane: wire.lane.into(),
+            consumer: wire.consumer.into(),
+            default_lane: wire.default_lane,
+            headers,
+            needs_baggage,
+            before_user: EncodedMembers::new(before_user),
+            after_user: EncodedMembers::new(after_user.chain([(LABEL, wire.label())])),
+        }
+    }
+
+    /// Whether these are the keys of `wire`.
+    #[inline]
+    pub(super) fn matches(&self, wire: &Wire<'_>) -> bool {
+        self.lane == wire.lane
+            && self.rule == wire.rule
+            && self.consumer == wire.consumer
+            && self.space == wire.space
+            && self.lane_space == wire.lane_space
+            && self.default_lane == wire.default_lane
+    }
+}
+
+/// Baggage members, encoded and joined by commas.
+pub(super) struct EncodedMembers {
+    list: Bytes,
+    count: usize,
+}
+
+impl EncodedMembers {
+    /// Encodes pairs of a name and a value. A pair with an empty value is left out.
+    fn new<'a>(pairs: impl Iterator<Item = (&'a str, &'a str)>) -> Self {
+        let mut list = BytesMut::new();
+        let mut writer = baggage::Writer::new(&mut list);
+        for (name, value) in pairs.filter(|(_, value)| !value.is_empty()) {
+            writer.pair(name, value);
+        }
+        let count = writer.members();
+        Self { list: list.freeze(), count }
+    }
+
+    #[inline]
+    pub(super) fn write_to(&self, writer: &mut baggage::Writer<'_>) {
+        writer.counted(&self.list, self.count);
+    }
+}
