@@ -9,6 +9,9 @@ use crate::Text;
 use crate::diagnostic::Place;
 use crate::location::Location;
 
+/// The weight of an instance that is given none.
+const DEFAULT_WEIGHT: u32 = 100;
+
 /// One process of a service: its address, where it runs and its share of the calls.
 ///
 /// ```
@@ -22,10 +25,12 @@ use crate::location::Location;
 #[derive(Clone, Debug)]
 pub struct Instance {
     pub(crate) service: Text,
+    /// Whether the address asks for TLS.
     pub(crate) secure: bool,
     pub(crate) authority: Authority,
     pub(crate) location: Location,
     pub(crate) weight: u32,
+    /// Where the instance is written down, if it comes from a document.
     pub(crate) at: Place,
 }
 
@@ -38,20 +43,26 @@ impl Instance {
             secure,
             authority,
             location: Location::new(),
-            weight: 100,
+            weight: DEFAULT_WEIGHT,
             at: Place::default(),
         })
     }
 
-    /// Says where it runs. Labels added before are kept.
+    /// Says where the instance runs. Labels that were added before are kept.
     #[must_use]
     pub fn located(mut self, location: Location) -> Self {
-        let mut labels = std::mem::replace(&mut self.location, location).labels;
+        let mut labels = std::mem::take(&mut self.location.labels);
+        self.location = location;
         labels.append(&mut self.location.labels);
-        labels.iter().fold(self, |instance, (key, value)| instance.label(key, value))
+
+        // Some labels set a part of the instance, so all of them are applied again.
+        for (key, value) in &labels {
+            self = self.label(key, value);
+        }
+        self
     }
 
-    /// Sets its share of the calls, 100 by default. With 0 it gets none, unless all have 0.
+    /// Sets the instance's share of the calls, 100 by default. With 0 it gets none, unless all have 0.
     #[must_use]
     pub fn weight(mut self, weight: u32) -> Self {
         self.weight = weight;
@@ -62,33 +73,38 @@ impl Instance {
     /// `state` take effect.
     #[must_use]
     pub fn label(mut self, key: impl AsRef<str>, value: impl AsRef<str>) -> Self {
-        if let ("weight", Ok(weight)) = (key.as_ref(), value.as_ref().parse()) {
+        if key.as_ref() == "weight"
+            && let Ok(weight) = value.as_ref().parse()
+        {
             self.weight = weight_of(weight);
         }
         self.location = self.location.label(key, value);
         self
     }
 
-    /// The service that it provides.
+    /// The service that the instance provides.
     pub fn service(&self) -> &str {
         &self.service
     }
 
-    /// Its host and port.
+    /// The instance's host and port.
     pub fn address(&self) -> &str {
         self.authority.as_str()
     }
 
-    /// Where it runs, and its labels.
+    /// Where the instance runs, and its labels.
     pub fn location(&self) -> &Location {
         &self.location
     }
 
+    /// The scheme and authority to call the instance at.
     #[doc(hidden)]
     pub fn origin(&self) -> (Scheme, &Authority) {
-        (if self.secure { Scheme::HTTPS } else { Scheme::HTTP }, &self.authority)
+        let scheme = if self.secure { Scheme::HTTPS } else { Scheme::HTTP };
+        (scheme, &self.authority)
     }
 
+    /// Whether the instance is labelled `protocol: h2`, and so is called over HTTP/2.
     #[doc(hidden)]
     #[inline]
     pub fn speaks_h2(&self) -> bool {
@@ -98,63 +114,80 @@ impl Instance {
     /// The instance as an entry of an `instances` document.
     #[doc(hidden)]
     pub fn to_json(&self) -> Json {
-        let Location { space, unit, cell, lane_space, lane, group, labels, rule: _ } = &self.location;
-        let address = format!("{}{}", if self.secure { "https://" } else { "" }, self.authority);
+        let scheme = if self.secure { "https://" } else { "" };
+        let address = format!("{scheme}{}", self.authority);
         let mut entry = json!({ "service": self.service(), "address": address, "weight": self.weight });
-        for (key, value) in [
+
+        let Location { space, unit, cell, lane_space, lane, group, labels, rule: _ } = &self.location;
+        let parts = [
             ("space", space),
             ("unit", unit),
             ("cell", cell),
             ("laneSpace", lane_space),
             ("lane", lane),
             ("group", group),
-        ] {
+        ];
+        for (field, value) in parts {
             if !value.is_empty() {
-                entry[key] = value.as_str().into();
+                entry[field] = value.as_str().into();
             }
         }
+
         entry["labels"] = labels.iter().map(|(key, value)| (key.as_str(), value.as_str())).collect();
         entry
     }
 }
 
-/// Where it was written down does not count.
+/// Two instances are equal even if they are written down in different places.
 impl PartialEq for Instance {
     fn eq(&self, other: &Self) -> bool {
-        (&self.service, self.secure, &self.authority, self.weight, &self.location)
-            == (&other.service, other.secure, &other.authority, other.weight, &other.location)
+        self.service == other.service
+            && self.secure == other.secure
+            && self.authority == other.authority
+            && self.weight == other.weight
+            && self.location == other.location
     }
 }
 
 impl Eq for Instance {}
 
-/// JoyLive's reading of a weight: a fraction is a share of 100, and a negative one is unset.
+/// Reads a weight as JoyLive does: a fraction is a share of 100, and a negative weight counts as none given.
 pub(crate) fn weight_of(written: f64) -> u32 {
     match written {
         0.0..1.0 => (written * 100.0).round() as u32,
         1.0.. => written as u32,
-        _ => 100,
+        _ => DEFAULT_WEIGHT,
     }
 }
 
-/// Whether the address asks for TLS, and its host and port.
+/// Reads `host:port` or a URL. Returns whether the address asks for TLS, and its host and port.
 pub(crate) fn parse_address(address: &str) -> Result<(bool, Authority), InvalidAddress> {
-    let invalid = |cause| InvalidAddress { address: address.to_owned(), cause };
-    let uri: Uri = address.trim().parse().map_err(|_| invalid("it is neither host:port nor a URL"))?;
-    let authority = uri
-        .authority()
-        .filter(|authority| !authority.host().is_empty())
-        .ok_or_else(|| invalid("it has no host"))?;
-    let has_port = authority.as_str().len() > authority.host().len();
+    let invalid = |cause| Err(InvalidAddress { address: address.to_owned(), cause });
+
+    let Ok(uri) = address.trim().parse::<Uri>() else {
+        return invalid("it is neither host:port nor a URL");
+    };
+    let Some(authority) = uri.authority().filter(|authority| !authority.host().is_empty()) else {
+        return invalid("it has no host");
+    };
     if !matches!(uri.scheme_str(), None | Some("http" | "https")) {
-        Err(invalid("its scheme is neither http nor https"))
-    } else if authority.as_str().contains('@') || !matches!(uri.path(), "" | "/") || uri.query().is_some() {
-        Err(invalid("it has a user, path or query"))
-    } else if (has_port || uri.scheme().is_none()) && matches!(authority.port_u16(), None | Some(0)) {
-        Err(invalid("it needs a port from 1 to 65535"))
-    } else {
-        Ok((uri.scheme() == Some(&Scheme::HTTPS), authority.clone()))
+        return invalid("its scheme is neither http nor https");
     }
+
+    let has_user = authority.as_str().contains('@');
+    let has_path = !matches!(uri.path(), "" | "/");
+    if has_user || has_path || uri.query().is_some() {
+        return invalid("it has a user, path or query");
+    }
+
+    let writes_port = authority.as_str().len() > authority.host().len();
+    let uses_default_port = uri.scheme().is_some() && !writes_port;
+    if !uses_default_port && matches!(authority.port_u16(), None | Some(0)) {
+        return invalid("it needs a port from 1 to 65535");
+    }
+
+    let secure = uri.scheme() == Some(&Scheme::HTTPS);
+    Ok((secure, authority.clone()))
 }
 
 /// An address that no instance can have.

@@ -87,5 +87,6 @@ pub use refusal::{Reason, Refusal};
 #[doc(hidden)]
 pub type Text = compact_str::CompactString;
 
+/// A hash map with a faster hasher than the standard library's.
 #[doc(hidden)]
 pub type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;

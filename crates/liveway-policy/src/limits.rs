@@ -1,4 +1,8 @@
 //! The bounds on what is read from files and requests. `docs/limits.md` lists them for users.
+//!
+//! Each constant is the most that is allowed of what its comment names.
+
+// Files and documents.
 
 /// Bytes in one policy file.
 pub const FILE_BYTES: usize = 32 << 20;
@@ -14,6 +18,9 @@ pub const NESTING: usize = 64;
 pub const ALIAS_BYTES: usize = 32 << 20;
 /// Diagnostics of one severity kept for one load.
 pub const DIAGNOSTICS: usize = 1_000;
+
+// Compiled policies.
+
 /// Group, path and method combinations of one service, inherited ones included.
 pub const SERVICE_NODES: usize = 20_000;
 /// Segments in a declared path.
@@ -32,6 +39,9 @@ pub const REGEXES: usize = 20_000;
 pub const BODY_PATH_CHARS: usize = 256;
 /// Brackets and parentheses within one another in a JSON path.
 pub const BODY_PATH_DEPTH: usize = 4;
+
+// Requests.
+
 /// Bytes in the value of one routing key.
 pub const KEY_BYTES: usize = 1_024;
 /// `x-live-*`, `x-lane-*` and `x-service-*` keys carried besides the six that Liveway reads.

@@ -5,14 +5,32 @@ use std::time::Duration;
 
 use http::StatusCode;
 
+/// The gRPC status codes that refusals use.
+mod grpc {
+    pub(super) const UNKNOWN: u16 = 2;
+    pub(super) const INVALID_ARGUMENT: u16 = 3;
+    pub(super) const DEADLINE_EXCEEDED: u16 = 4;
+    pub(super) const PERMISSION_DENIED: u16 = 7;
+    pub(super) const RESOURCE_EXHAUSTED: u16 = 8;
+    pub(super) const OUT_OF_RANGE: u16 = 11;
+    pub(super) const UNIMPLEMENTED: u16 = 12;
+    pub(super) const INTERNAL: u16 = 13;
+    pub(super) const UNAVAILABLE: u16 = 14;
+}
+
+/// Declares `Reason` from one table, so that no variant can be missing from `Reason::ALL`.
+///
+/// A row gives the variant, its name, its HTTP status and its gRPC code. The row's doc comment is also
+/// the text of a refusal that has no cause of its own.
 macro_rules! reasons {
-    ($(#[doc = $message:literal] $variant:ident = $name:literal, $http:ident, $grpc:literal;)*) => {
+    ($(#[doc = $message:literal] $variant:ident = $name:literal, $http:expr, $grpc:expr;)*) => {
         /// Why Liveway answered a request itself.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         #[non_exhaustive]
         pub enum Reason { $(#[doc = $message] $variant,)* }
 
         impl Reason {
+            /// Every reason, in the order of the discriminants.
             #[doc(hidden)]
             pub const ALL: &[Self] = &[$(Self::$variant),*];
 
@@ -23,7 +41,7 @@ macro_rules! reasons {
 
             /// The status of the HTTP response.
             pub fn http_status(self) -> StatusCode {
-                match self { $(Self::$variant => StatusCode::$http),* }
+                match self { $(Self::$variant => $http),* }
             }
 
             /// The status of the gRPC response.
@@ -31,7 +49,7 @@ macro_rules! reasons {
                 match self { $(Self::$variant => $grpc),* }
             }
 
-            fn message(self) -> &'static str {
+            fn default_text(self) -> &'static str {
                 match self { $(Self::$variant => $message.trim_ascii()),* }
             }
         }
@@ -40,61 +58,61 @@ macro_rules! reasons {
 
 reasons! {
     /// Another unit serves this request.
-    WrongUnit = "wrong_unit", RANGE_NOT_SATISFIABLE, 11;
+    WrongUnit = "wrong_unit", StatusCode::RANGE_NOT_SATISFIABLE, grpc::OUT_OF_RANGE;
     /// Another cell serves this request.
-    WrongCell = "wrong_cell", RANGE_NOT_SATISFIABLE, 11;
+    WrongCell = "wrong_cell", StatusCode::RANGE_NOT_SATISFIABLE, grpc::OUT_OF_RANGE;
     /// This unit is closed to the request, and another may serve it.
-    UnitClosed = "unit_closed", RANGE_NOT_SATISFIABLE, 11;
+    UnitClosed = "unit_closed", StatusCode::RANGE_NOT_SATISFIABLE, grpc::OUT_OF_RANGE;
     /// This cell is closed to the request, and another may serve it.
-    CellClosed = "cell_closed", RANGE_NOT_SATISFIABLE, 11;
+    CellClosed = "cell_closed", StatusCode::RANGE_NOT_SATISFIABLE, grpc::OUT_OF_RANGE;
     /// The only unit that may serve this request is closed to it.
-    UnitUnavailable = "unit_unavailable", FORBIDDEN, 13;
+    UnitUnavailable = "unit_unavailable", StatusCode::FORBIDDEN, grpc::INTERNAL;
     /// The request and this process are not in one live space.
-    WrongSpace = "wrong_space", FORBIDDEN, 13;
+    WrongSpace = "wrong_space", StatusCode::FORBIDDEN, grpc::INTERNAL;
     /// The request names no unit rule that this process knows.
-    UnknownRule = "unknown_rule", FORBIDDEN, 13;
+    UnknownRule = "unknown_rule", StatusCode::FORBIDDEN, grpc::INTERNAL;
     /// The request names no user.
-    NoUser = "no_user", FORBIDDEN, 13;
+    NoUser = "no_user", StatusCode::FORBIDDEN, grpc::INTERNAL;
     /// No unit owns this request.
-    NoUnit = "no_unit", FORBIDDEN, 13;
+    NoUnit = "no_unit", StatusCode::FORBIDDEN, grpc::INTERNAL;
     /// No cell of the unit is open to this request.
-    NoCell = "no_cell", FORBIDDEN, 13;
+    NoCell = "no_cell", StatusCode::FORBIDDEN, grpc::INTERNAL;
     /// The service's instances are in units, and the call has no unit rule.
-    NoRule = "no_rule", SERVICE_UNAVAILABLE, 14;
+    NoRule = "no_rule", StatusCode::SERVICE_UNAVAILABLE, grpc::UNAVAILABLE;
     /// No instance can serve this request.
-    NoInstance = "no_instance", SERVICE_UNAVAILABLE, 14;
+    NoInstance = "no_instance", StatusCode::SERVICE_UNAVAILABLE, grpc::UNAVAILABLE;
     /// A rate limit was reached.
-    RateLimited = "rate_limited", TOO_MANY_REQUESTS, 8;
+    RateLimited = "rate_limited", StatusCode::TOO_MANY_REQUESTS, grpc::RESOURCE_EXHAUSTED;
     /// A concurrency limit was reached.
-    ConcurrencyLimited = "concurrency_limited", TOO_MANY_REQUESTS, 8;
+    ConcurrencyLimited = "concurrency_limited", StatusCode::TOO_MANY_REQUESTS, grpc::RESOURCE_EXHAUSTED;
     /// A circuit breaker is open.
-    CircuitOpen = "circuit_open", SERVICE_UNAVAILABLE, 14;
+    CircuitOpen = "circuit_open", StatusCode::SERVICE_UNAVAILABLE, grpc::UNAVAILABLE;
     /// A permission policy refuses this request.
-    PermissionDenied = "permission_denied", UNAUTHORIZED, 7;
+    PermissionDenied = "permission_denied", StatusCode::UNAUTHORIZED, grpc::PERMISSION_DENIED;
     /// The deadline passed.
-    DeadlineExceeded = "deadline_exceeded", GATEWAY_TIMEOUT, 4;
+    DeadlineExceeded = "deadline_exceeded", StatusCode::GATEWAY_TIMEOUT, grpc::DEADLINE_EXCEEDED;
     /// The instance could not be reached, or gave no answer.
-    Unreachable = "unreachable", BAD_GATEWAY, 14;
+    Unreachable = "unreachable", StatusCode::BAD_GATEWAY, grpc::UNAVAILABLE;
     /// The path holds a dot segment.
-    BadPath = "bad_path", BAD_REQUEST, 3;
+    BadPath = "bad_path", StatusCode::BAD_REQUEST, grpc::INVALID_ARGUMENT;
     /// A routing key is too long, or cannot be sent.
-    BadKey = "bad_key", BAD_REQUEST, 3;
+    BadKey = "bad_key", StatusCode::BAD_REQUEST, grpc::INVALID_ARGUMENT;
     /// The request is malformed.
-    BadRequest = "bad_request", BAD_REQUEST, 3;
+    BadRequest = "bad_request", StatusCode::BAD_REQUEST, grpc::INVALID_ARGUMENT;
     /// The body is too large to find the user in.
-    BodyTooLarge = "body_too_large", PAYLOAD_TOO_LARGE, 8;
+    BodyTooLarge = "body_too_large", StatusCode::PAYLOAD_TOO_LARGE, grpc::RESOURCE_EXHAUSTED;
     /// The function that finds the user failed.
-    UserLookupFailed = "user_lookup_failed", SERVICE_UNAVAILABLE, 14;
+    UserLookupFailed = "user_lookup_failed", StatusCode::SERVICE_UNAVAILABLE, grpc::UNAVAILABLE;
     /// No forwarding rule matches this request.
-    NoRoute = "no_route", NOT_FOUND, 12;
+    NoRoute = "no_route", StatusCode::NOT_FOUND, grpc::UNIMPLEMENTED;
     /// The policy knows no such service.
-    UnknownService = "unknown_service", NOT_FOUND, 12;
+    UnknownService = "unknown_service", StatusCode::NOT_FOUND, grpc::UNIMPLEMENTED;
     /// Gateways disagree about which unit serves this request.
-    TooManyHops = "too_many_hops", LOOP_DETECTED, 13;
+    TooManyHops = "too_many_hops", StatusCode::LOOP_DETECTED, grpc::INTERNAL;
     /// This process cannot confirm that its policy is current, and refuses writes.
-    Fenced = "fenced", SERVICE_UNAVAILABLE, 14;
+    Fenced = "fenced", StatusCode::SERVICE_UNAVAILABLE, grpc::UNAVAILABLE;
     /// A fault was injected.
-    FaultInjected = "fault_injected", SERVICE_UNAVAILABLE, 2;
+    FaultInjected = "fault_injected", StatusCode::SERVICE_UNAVAILABLE, grpc::UNKNOWN;
 }
 
 impl fmt::Display for Reason {
@@ -109,13 +127,14 @@ impl fmt::Display for Reason {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Refusal {
     reason: Reason,
-    /// In a box, so that the results that may hold a refusal stay small.
-    more: Option<Box<More>>,
+    /// The details are boxed, so that a result that may hold a refusal stays small.
+    details: Option<Box<Details>>,
 }
 
+/// The parts of a refusal that many refusals do without.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-struct More {
-    detail: Option<String>,
+struct Details {
+    cause: Option<String>,
     retry_after: Option<Duration>,
 }
 
@@ -127,36 +146,37 @@ impl Refusal {
 
     /// How long until a limit would admit the request.
     pub fn retry_after(&self) -> Option<Duration> {
-        self.more.as_ref()?.retry_after
+        self.details.as_ref()?.retry_after
     }
 
+    /// Replaces the reason's general text with the cause of this refusal.
     #[doc(hidden)]
     #[must_use]
     #[cold]
-    pub fn because(mut self, detail: impl fmt::Display) -> Self {
-        self.more.get_or_insert_default().detail = Some(detail.to_string());
+    pub fn because(mut self, cause: impl fmt::Display) -> Self {
+        self.details.get_or_insert_default().cause = Some(cause.to_string());
         self
     }
 
+    /// Sets what [`Refusal::retry_after`] returns.
     #[doc(hidden)]
     #[must_use]
     pub fn after(mut self, wait: Duration) -> Self {
-        self.more.get_or_insert_default().retry_after = Some(wait);
+        self.details.get_or_insert_default().retry_after = Some(wait);
         self
     }
 }
 
 impl From<Reason> for Refusal {
     fn from(reason: Reason) -> Self {
-        Self { reason, more: None }
+        Self { reason, details: None }
     }
 }
 
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(
-            self.more.as_ref().and_then(|more| more.detail.as_deref()).unwrap_or(self.reason.message()),
-        )
+        let cause = self.details.as_ref().and_then(|details| details.cause.as_deref());
+        f.write_str(cause.unwrap_or(self.reason.default_text()))
     }
 }
 
