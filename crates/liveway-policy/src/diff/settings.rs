@@ -1,154 +1,132 @@
-//! The changes that move no user.
+//! The changes that move no user. Each part of a policy is turned into JSON, and the two sides are compared.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value as Json, json};
 
+use super::json::compare;
 use crate::format::Field;
 use crate::load::Loaded;
 use crate::policy::Policy;
 use crate::service::Service;
+use crate::space::Space;
 
-/// The fields by which the objects of a list are told apart.
-const NAMES: [&str; 6] = ["id", "code", "host", "path", "name", "value"];
+/// The fields of a unit route that say which users it owns. Their changes are reported as moves.
+const OWNERSHIP_FIELDS: [&str; 3] = ["ranges", "allows", "prefixes"];
 
-pub(super) fn between(old: &Loaded, new: &Loaded) -> Vec<String> {
+/// A line for each difference, other than which unit owns which users.
+pub(super) fn changes(old: &Loaded, new: &Loaded) -> Vec<String> {
     let mut changes = Vec::new();
-    let (before, after) = (parts(old), parts(new));
-    for name in before.keys().chain(after.keys()).collect::<BTreeSet<_>>() {
-        compare(
-            name,
-            before.get(name).unwrap_or(&Json::Null),
-            after.get(name).unwrap_or(&Json::Null),
-            &mut changes,
-        );
-    }
+    compare_parts(old, new, &mut changes);
+
     let services = old.policy.services.list.iter().chain(&new.policy.services.list);
-    for name in services.map(|service| &service.name).collect::<BTreeSet<_>>() {
-        let [before, after] = [old, new].map(|side| side.policy.services.get(name).map(|service| &**service));
-        let nodes = before.into_iter().chain(after).flat_map(|service| &service.effective_policies);
-        for node in nodes.map(|node| &node.name).collect::<BTreeSet<_>>() {
-            compare(
-                &format!("service `{name}` `{node}`"),
-                &effective(before, node),
-                &effective(after, node),
-                &mut changes,
-            );
-        }
+    let names: BTreeSet<_> = services.map(|service| &service.name).collect();
+    for name in names {
+        compare_effective_policies(name, &old.policy, &new.policy, &mut changes);
     }
     changes
 }
 
-/// The settings for the requests of the node with this name.
-fn effective(service: Option<&Service>, name: &str) -> Json {
-    service
-        .into_iter()
-        .flat_map(|service| service.node_for(name).settings())
-        .map(|(name, value, _)| (name, value))
-        .collect()
+fn compare_parts(old: &Loaded, new: &Loaded, changes: &mut Vec<String>) {
+    let old_parts = parts(old);
+    let new_parts = parts(new);
+
+    let titles: BTreeSet<_> = old_parts.keys().chain(new_parts.keys()).collect();
+    for title in titles {
+        let old_part = old_parts.get(title).unwrap_or(&Json::Null);
+        let new_part = new_parts.get(title).unwrap_or(&Json::Null);
+        compare(title, old_part, new_part, changes);
+    }
 }
 
+/// Compares the settings in force for each group, path and method that either side's service declares.
+fn compare_effective_policies(service_name: &str, old: &Policy, new: &Policy, changes: &mut Vec<String>) {
+    let old_service = old.services.get(service_name).map(|service| &**service);
+    let new_service = new.services.get(service_name).map(|service| &**service);
+
+    let declared = old_service.into_iter().chain(new_service).flat_map(|service| &service.effective_policies);
+    let policy_names: BTreeSet<_> = declared.map(|effective| &effective.name).collect();
+    for policy_name in policy_names {
+        let place = format!("service `{service_name}` `{policy_name}`");
+        let old_settings = settings_in_force(old_service, policy_name);
+        let new_settings = settings_in_force(new_service, policy_name);
+        compare(&place, &old_settings, &new_settings, changes);
+    }
+}
+
+/// The settings that `service` applies to the requests that the effective policy of this name stands for.
+fn settings_in_force(service: Option<&Service>, policy_name: &str) -> Json {
+    let Some(service) = service else { return json!({}) };
+    let settings = service.node_for(policy_name).settings();
+    settings.into_iter().map(|(name, value, _level)| (name, value)).collect()
+}
+
+/// All that was loaded, apart from the effective policies. Each part is under the title of its changes.
 fn parts(loaded: &Loaded) -> BTreeMap<String, Json> {
     let Policy { spaces, lanes, services, forwarding } = &*loaded.policy;
     let mut parts = BTreeMap::new();
+
     for space in &spaces.list {
-        let mut written = space.written.json();
-        for route in items(&mut written, "unitRules")
-            .flat_map(|rule| items(rule, "unitRoutes"))
-            .filter_map(Json::as_object_mut)
-        {
-            route.retain(|field, _| !["ranges", "allows", "prefixes"].contains(&field.as_str()));
-        }
-        for unit in items(&mut written, "units") {
-            items(unit, "cells").for_each(open_by_default);
-            open_by_default(unit);
-        }
-        parts.insert(format!("space `{}`", space.id), written);
+        parts.insert(format!("space `{}`", space.id), space_json(space));
     }
-    parts.extend(
-        lanes.spaces.iter().map(|space| (format!("lane space `{}`", space.id), space.written.json())),
-    );
-    parts.insert("WorkloadLabelRules".into(), lanes.sergo.workloads().iter().map(Field::json).collect());
-    parts.insert(
-        "TrafficLabelRules".into(),
-        lanes.sergo.traffic.iter().map(|rule| rule.written.json()).collect(),
-    );
-    parts.extend(
-        forwarding.products.iter().map(|product| (format!("product `{}`", product.name), product.body())),
-    );
-    parts.extend(services.list.iter().map(|service| {
-        let aliases = Vec::from_iter(service.aliases.iter().map(|alias| alias.as_str()));
-        let about = json!({ "serviceType": service.kind.json(), "aliases": aliases, "defaultGroup": service.groups[0].name.as_str() });
-        (format!("service `{}`", service.name), about)
-    }));
-    parts.extend(
-        loaded
-            .instances
-            .iter()
-            .map(|one| (format!("instance `{}` of `{}`", one.address(), one.service), one.to_json())),
-    );
+    for space in &lanes.spaces {
+        parts.insert(format!("lane space `{}`", space.id), space.written.json());
+    }
+
+    let workload_rules = lanes.sergo.workloads().iter().map(Field::json).collect();
+    parts.insert("WorkloadLabelRules".into(), workload_rules);
+    let traffic_rules = lanes.sergo.traffic.iter().map(|rule| rule.written.json()).collect();
+    parts.insert("TrafficLabelRules".into(), traffic_rules);
+
+    for product in &forwarding.products {
+        parts.insert(format!("product `{}`", product.name), product.body());
+    }
+    for service in &services.list {
+        parts.insert(format!("service `{}`", service.name), service_json(service));
+    }
+    for instance in &loaded.instances {
+        let title = format!("instance `{}` of `{}`", instance.address(), instance.service);
+        parts.insert(title, instance.to_json());
+    }
     parts
 }
 
+/// A live space as it is written, without who owns which users, and with the default access modes filled in.
+fn space_json(space: &Space) -> Json {
+    let mut written = space.written.json();
+
+    for rule in items(&mut written, "unitRules") {
+        for route in items(rule, "unitRoutes").filter_map(Json::as_object_mut) {
+            route.retain(|field, _| !OWNERSHIP_FIELDS.contains(&field.as_str()));
+        }
+    }
+
+    for unit in items(&mut written, "units") {
+        for cell in items(unit, "cells") {
+            fill_in_access_mode(cell);
+        }
+        fill_in_access_mode(unit);
+    }
+    written
+}
+
+/// What a service says about itself, apart from its policies.
+fn service_json(service: &Service) -> Json {
+    let aliases: Vec<_> = service.aliases.iter().map(|alias| alias.as_str()).collect();
+    json!({
+        "serviceType": service.kind.json(),
+        "aliases": aliases,
+        "defaultGroup": service.groups[0].name.as_str(),
+    })
+}
+
+/// The items of the list in `field`. There are none if the field is absent or holds no list.
 fn items<'a>(object: &'a mut Json, field: &str) -> impl Iterator<Item = &'a mut Json> + use<'a> {
     object.get_mut(field).and_then(Json::as_array_mut).into_iter().flatten()
 }
 
-fn open_by_default(place: &mut Json) {
-    if let Some(fields) = place.as_object_mut() {
+fn fill_in_access_mode(unit_or_cell: &mut Json) {
+    if let Some(fields) = unit_or_cell.as_object_mut() {
         fields.entry("accessMode").or_insert("READ_WRITE".into());
-    }
-}
-
-/// A list's objects by name, if each has its own.
-fn named(list: &[Json]) -> Option<serde_json::Map<String, Json>> {
-    let name = |item: &Json| {
-        NAMES
-            .iter()
-            .find_map(|field| item[field].as_str().filter(|name| !name.is_empty()))
-            .map(|name| format!("`{name}`"))
-    };
-    let named: serde_json::Map<_, _> =
-        list.iter().map(|item| Some((name(item)?, item.clone()))).collect::<Option<_>>()?;
-    (named.len() == list.len()).then_some(named)
-}
-
-fn compare(place: &str, old: &Json, new: &Json, changes: &mut Vec<String>) {
-    match (old, new) {
-        _ if old == new => {}
-        (Json::Object(old), Json::Object(new)) => {
-            for field in old.keys().chain(new.keys().filter(|field| !old.contains_key(*field))) {
-                compare(
-                    &format!("{place} {field}"),
-                    old.get(field).unwrap_or(&Json::Null),
-                    new.get(field).unwrap_or(&Json::Null),
-                    changes,
-                );
-            }
-        }
-        (Json::Array(old), Json::Array(new)) => {
-            let (names, lists) = (named(old).zip(named(new)), [old, new]);
-            let [old, new] = match &names {
-                Some((old, new)) => [old, new].map(|named| Vec::from_iter(named.keys().cloned())),
-                None => lists.map(|list| list.iter().map(Json::to_string).collect()),
-            };
-            let [before, after] = [&old, &new].map(BTreeSet::from_iter);
-            if let Some((old, new)) = names {
-                compare(place, &old.into(), &new.into(), changes);
-            } else {
-                changes.extend(before.difference(&after).map(|item| format!("{place}: removed {item}")));
-                changes.extend(after.difference(&before).map(|item| format!("{place}: added {item}")));
-            }
-            if old
-                .iter()
-                .filter(|item| after.contains(item))
-                .ne(new.iter().filter(|item| before.contains(item)))
-            {
-                changes.push(format!("{place}: the order changes"));
-            }
-        }
-        (Json::Null, _) => changes.push(format!("{place}: added {new}")),
-        (_, Json::Null) => changes.push(format!("{place}: removed {old}")),
-        _ => changes.push(format!("{place}: {old} -> {new}")),
     }
 }

@@ -1,0 +1,205 @@
+//! One run of a gateway's decisions, in the order in which a real gateway makes them.
+
+use super::explorer::Explorer;
+use super::question::Question;
+use crate::draw::{Draw, Step};
+use crate::keys::{Keys, Wire};
+use crate::path::has_dot_segment;
+use crate::pool::{Pool, Set, Usable};
+use crate::refusal::{Reason, Refusal};
+use crate::request::Request;
+use crate::route::edge::{self, Origin};
+use crate::route::{Narrowing, RouteQuery, Scope, guard};
+use crate::service::{Balancer, EffectivePolicy, Service};
+use crate::snapshot::Snapshot;
+use crate::space::Entry;
+
+/// A fault's chance is drawn as so many parts of this whole.
+const FAULT_DRAW_TOTAL: u64 = 1_000_000;
+
+/// A gateway that decides and sends nothing.
+pub(super) struct Gateway<'a, S> {
+    pub(super) snapshot: &'a Snapshot<S>,
+    pub(super) product: Option<&'a str>,
+    /// The time, in seconds since 1970.
+    pub(super) now: i64,
+}
+
+impl<'a, S> Gateway<'a, S> {
+    /// Decides on one request. `Ok` means that it goes to an instance or to another unit's gateway.
+    ///
+    /// `keys` is left with the keys that were found, even if the request is then refused.
+    pub(super) fn handle(
+        &self,
+        mut question: Question,
+        keys: &mut Keys,
+        explorer: &mut Explorer,
+    ) -> Result<(), Refusal> {
+        let policy = &self.snapshot.policy;
+        let is_edge = true;
+
+        *keys = edge::distrust(&mut question.head.headers)?;
+        let entry = self.find_user(&question.request(), keys, explorer);
+        policy.spaces.store(&mut question.head.headers, entry.as_ref(), &keys.user, is_edge);
+
+        let request = question.request();
+        policy.lanes.tag(&request, keys, &self.snapshot.here, is_edge, explorer);
+
+        // The cluster is found early, so that it is shown even if the gateway does not admit the request.
+        let cluster =
+            edge::cluster(self.snapshot, self.product, &request, entry.as_ref(), &|| self.now, explorer);
+        explorer.explanation.cluster = cluster.as_deref().ok().map(str::to_owned);
+
+        self.admit(&request, keys)?;
+        self.call(&cluster?, request, keys, entry.as_ref(), explorer)
+    }
+
+    /// If the request's host is a live domain, sets the live keys and returns the domain's entry.
+    fn find_user(
+        &self,
+        request: &Request<'_>,
+        keys: &mut Keys,
+        explorer: &mut Explorer,
+    ) -> Option<Entry<'a>> {
+        let spaces = &self.snapshot.policy.spaces;
+        let Some(entry) = spaces.entry(request) else {
+            if !spaces.list.is_empty() {
+                explorer.note(Step::User, format_args!("none, as the host is no live domain"));
+            }
+            return None;
+        };
+
+        let user = entry.source.and_then(|source| source.read(request)).unwrap_or_default();
+        entry.apply(keys, &user);
+        explorer.explanation.slot = entry.rule.and_then(|rule| rule.slot(&user));
+        explorer.note(Step::User, format_args!("{}", describe_user(&entry, &user)));
+        Some(entry)
+    }
+
+    /// Applies the checks that the gateway makes as a server, under its own service's policy.
+    fn admit(&self, request: &Request<'_>, keys: &Keys) -> Result<(), Refusal> {
+        Wire::of(keys).check_lengths()?;
+
+        let Snapshot { policy, here, .. } = self.snapshot;
+        let Some(own_service) = policy.services.get(&here.name) else { return Ok(()) };
+        let group = own_service.group(here.group());
+        if group.has_paths && has_dot_segment(request.uri.path()) {
+            return Err(Reason::BadPath.into());
+        }
+
+        let governed = own_service.govern(group, request, request.is_grpc());
+        governed.effective.permit(request, keys)?;
+        if governed.write {
+            guard(policy, here, governed.effective, keys, governed.write)?;
+        }
+        Ok(())
+    }
+
+    /// Decides the call that the gateway makes as a client of `cluster`.
+    fn call(
+        &self,
+        cluster: &str,
+        request: Request<'_>,
+        keys: &Keys,
+        entry: Option<&Entry<'_>>,
+        explorer: &mut Explorer,
+    ) -> Result<(), Refusal> {
+        let Snapshot { policy, here, .. } = self.snapshot;
+
+        // An unknown service is routed too, so that the unit and cell are shown without any instances.
+        let target = self.snapshot.target(cluster);
+        let (service, pool) = match target {
+            Some(target) => (&*target.service, &target.pool),
+            None => (&Service::bare(cluster), &Pool::default()),
+        };
+
+        let request = Request { caller: Some(&here.name), ..request };
+        let governed = service.govern(service.group(""), &request, request.is_grpc());
+        let effective = governed.effective;
+        let query = RouteQuery {
+            policy,
+            here,
+            service,
+            effective,
+            request,
+            keys,
+            scope: Scope::of(policy, here, keys),
+            group: "",
+            write: governed.write,
+            origin: Origin::of_gateway(entry),
+            narrowing: Narrowing::ALL,
+        };
+        note_effective_policy(&query, explorer);
+
+        let other_gateway = entry.and_then(|entry| query.correction(entry, pool, explorer));
+        if other_gateway.is_some() {
+            return Ok(());
+        }
+
+        // Routing comes first for its notes. The next two refusals win over any that it ends in.
+        let routed = query.route(Usable::all(pool), explorer);
+        if target.is_none() {
+            return Err(Reason::UnknownService.into());
+        }
+        if effective.breakers.iter().any(|breaker| breaker.force_open) {
+            return Err(Reason::CircuitOpen.into());
+        }
+        let instances = routed?.set;
+
+        inject_faults(&query, explorer)?;
+        note_instances(&instances, pool, effective, explorer);
+        Ok(())
+    }
+}
+
+/// Says who the user is, where the user was found and which rule applies.
+fn describe_user(entry: &Entry<'_>, user: &str) -> String {
+    let domain = &entry.domain.host;
+    let Some(rule) = entry.rule else {
+        return format!("none, as the live domain `{domain}` has no rule for this path");
+    };
+
+    let found = match entry.source {
+        None => "none".to_owned(),
+        Some(source) if source.function.is_empty() => format!("{user:?}, from the {source}"),
+        Some(source) => format!("{user:?}, from the {source}, before the function `{}`", source.function),
+    };
+    format!("{found}; `{domain}{}` has the rule `{}`", entry.path, rule.id)
+}
+
+fn note_effective_policy(query: &RouteQuery<'_>, explorer: &mut Explorer) {
+    let RouteQuery { service, effective, write, .. } = *query;
+    let has_policy = !effective.name.is_empty();
+    if has_policy {
+        let kind = if write { ", a write" } else { "" };
+        explorer.note(Step::Service, format_args!("`{}`, policy `{}`{kind}", service.name, effective.name));
+        explorer.explanation.settings = effective.settings();
+    }
+}
+
+/// Draws for each matching fault that ends a call with an error.
+fn inject_faults(query: &RouteQuery<'_>, explorer: &mut Explorer) -> Result<(), Refusal> {
+    for fault in &query.effective.faults {
+        if fault.error.is_none() || !fault.when.matches(&query.request, query.keys) {
+            continue;
+        }
+
+        let hits = (fault.chance.min(1.0) * FAULT_DRAW_TOTAL as f64) as u64;
+        let is_hit = explorer.pick(&[FAULT_DRAW_TOTAL - hits, hits]) == 1;
+        if is_hit {
+            return Err(Reason::FaultInjected.into());
+        }
+    }
+    Ok(())
+}
+
+/// Records the members of `set` that the balancer could pick.
+fn note_instances(set: &Set, pool: &Pool, effective: &EffectivePolicy, explorer: &mut Explorer) {
+    let ignores_weights = pool.weight(set) == 0 || effective.balance.balancer == Balancer::RoundRobin;
+    for position in pool.members_of(set) {
+        let member = &pool.members[position];
+        if ignores_weights || member.weight > 0 {
+            explorer.explanation.instances.insert(member.instance.address().to_owned());
+        }
+    }
+}
