@@ -5,6 +5,7 @@
 mod composition;
 mod edge;
 mod fleet;
+mod floors;
 mod operators;
 mod policy;
 mod resilience;

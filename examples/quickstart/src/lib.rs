@@ -10,6 +10,7 @@ macro_rules! pages {
 
 pages! {
     readme: "README.md",
+    layers: "docs/layers.md",
     operating: "docs/operating.md",
     propagation: "docs/propagation.md",
     units: "docs/units.md",
