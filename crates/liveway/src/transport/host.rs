@@ -1,42 +1,82 @@
 //! The connections to one address.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use http::{HeaderValue, Uri};
+use http::{HeaderValue, Request, Response, Uri};
+use tower::BoxError;
 
-use super::{http1, http2};
+use super::connect::{Connector, TimeLimit};
+use super::http1::Http1Connections;
+use super::http2::Http2Connections;
+use crate::protocol::body::Body;
 use crate::protocol::error::{CallError, CallErrorKind};
 
+/// The connections of both protocols to one scheme, host and port.
+///
+/// Its `send` methods return the protocol's own future. An `async fn` around that future would hold a
+/// second copy of the request.
 pub(super) struct Host {
-    pub(super) origin: Uri,
-    pub(super) name: HeaderValue,
-    pub(super) idle: http1::Idle,
-    pub(super) lines: http2::Lines,
-    /// Whether a request has gone to it since the last sweep.
+    http1: Http1Connections,
+    http2: Http2Connections,
+    /// Whether a request has gone to this host since the last sweep.
     pub(super) was_used: AtomicBool,
 }
 
-pub(super) fn bad_request(cause: impl Into<tower::BoxError>) -> CallError {
-    CallError::new(CallErrorKind::Request, cause)
-}
-
 impl Host {
+    /// The host that `uri` names, with no connections yet.
     pub(super) fn new(uri: &Uri) -> Result<Self, CallError> {
-        let address =
-            uri.authority().map_or("", |authority| authority.as_str().rsplit('@').next().unwrap_or_default());
+        Self::parse(uri).map_err(|cause| CallError::new(CallErrorKind::Request, cause))
+    }
+
+    fn parse(uri: &Uri) -> Result<Self, BoxError> {
+        let scheme = uri.scheme_str().unwrap_or_default();
+        let address = host_and_port(uri);
+        let origin: Uri = format!("{scheme}://{address}").parse()?;
+        let host_header: HeaderValue = address.parse()?;
+
         Ok(Self {
-            origin: format!("{}://{address}", uri.scheme_str().unwrap_or_default())
-                .parse()
-                .map_err(bad_request)?,
-            name: address.parse().map_err(bad_request)?,
-            idle: Default::default(),
-            lines: Default::default(),
-            was_used: true.into(),
+            http1: Http1Connections::new(origin.clone(), host_header),
+            http2: Http2Connections::new(origin),
+            was_used: AtomicBool::new(true),
         })
     }
 
-    pub(super) fn close_idle_connections(&self) {
-        self.idle.sweep();
-        self.lines.sweep();
+    #[inline]
+    pub(super) fn send_http1(
+        self: Arc<Self>,
+        connector: &Connector,
+        request: Request<Body>,
+        time_limit: TimeLimit,
+    ) -> impl Future<Output = Result<Response<Body>, CallError>> {
+        Http1Connections::send(self, connector, request, time_limit)
     }
+
+    #[inline]
+    pub(super) fn send_http2(
+        &self,
+        connector: &Arc<Connector>,
+        request: Request<Body>,
+        time_limit: TimeLimit,
+    ) -> impl Future<Output = Result<Response<Body>, CallError>> {
+        self.http2.send(connector, request, time_limit)
+    }
+
+    pub(super) fn close_idle_connections(&self) {
+        self.http1.close_idle();
+        self.http2.close_idle();
+    }
+}
+
+impl AsRef<Http1Connections> for Host {
+    #[inline]
+    fn as_ref(&self) -> &Http1Connections {
+        &self.http1
+    }
+}
+
+/// The URL's authority without its user name and password.
+fn host_and_port(uri: &Uri) -> &str {
+    let authority = uri.authority().map_or("", |authority| authority.as_str());
+    authority.rsplit_once('@').map_or(authority, |(_, address)| address)
 }

@@ -1,4 +1,4 @@
-//! A connection's bytes, as the two protocols need them watched.
+//! A connection's byte stream, with what each protocol needs beyond reading and writing.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
@@ -10,54 +10,48 @@ use std::task::{Context, Poll};
 use smallvec::SmallVec;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+/// The longest message that [`write_together`] copies into one buffer.
+const MAX_COPIED_BYTES: usize = 1_024;
+
+/// A TCP stream, with or without TLS.
 pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
 
-pub(super) struct Socket {
-    pub(super) stream: Box<dyn Stream>,
-    /// For HTTP/2 only. It is set whenever something comes.
-    pub(super) heard: Option<Arc<AtomicBool>>,
+/// The protocol that a connection is opened for.
+pub(super) enum Protocol {
+    Http1,
+    Http2 {
+        /// The socket sets this whenever something arrives.
+        has_received: Arc<AtomicBool>,
+    },
 }
 
-impl Socket {
-    /// An HTTP/1.1 server may answer an upload early and close. The failed write must not hide that
-    /// answer, so it passes as `done`, and reading finds the answer and then the end.
-    fn write<T>(
-        &mut self,
-        done: impl FnOnce() -> T,
-        write: impl FnOnce(Pin<&mut dyn Stream>) -> Poll<io::Result<T>>,
-    ) -> Poll<io::Result<T>> {
-        match write(Pin::new(&mut *self.stream)) {
-            Poll::Ready(Err(error))
-                if self.heard.is_none()
-                    && matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset) =>
-            {
-                Poll::Ready(Ok(done()))
-            }
-            polled => polled,
-        }
+impl Protocol {
+    pub(super) fn is_http1(&self) -> bool {
+        matches!(self, Self::Http1)
     }
 }
 
-/// Linux takes a short message through `send` in less time than through `writev`, copying included.
-#[inline]
-pub(crate) fn write_together<S: AsyncWrite + ?Sized>(
-    stream: Pin<&mut S>,
-    cx: &mut Context<'_>,
-    slices: &[IoSlice<'_>],
-) -> Poll<io::Result<usize>> {
-    const SHORT: usize = 1_024;
-    match slices {
-        [only] => stream.poll_write(cx, only),
-        _ if slices.iter().map(|slice| slice.len()).sum::<usize>() > SHORT => {
-            stream.poll_write_vectored(cx, slices)
-        }
-        _ => {
-            let mut whole = SmallVec::<[u8; SHORT]>::new();
-            slices.iter().for_each(|slice| whole.extend_from_slice(slice));
-            stream.poll_write(cx, &whole)
-        }
+/// The stream that hyper reads and writes.
+///
+/// For HTTP/2, it notes when something arrives. For HTTP/1.1, it lets a write to a closed peer succeed.
+pub(super) struct Socket {
+    stream: Box<dyn Stream>,
+    protocol: Protocol,
+}
+
+impl Socket {
+    pub(super) fn new(stream: Box<dyn Stream>, protocol: Protocol) -> Self {
+        Self { stream, protocol }
+    }
+
+    /// Whether a write that failed with `error` is reported as a success.
+    ///
+    /// An HTTP/1.1 server may answer an upload early and close the connection. The failed write must not
+    /// hide that answer. hyper goes on to read, and finds the answer and then the end of the stream.
+    fn ignores_write_error(&self, error: &io::Error) -> bool {
+        self.protocol.is_http1() && matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset)
     }
 }
 
@@ -68,14 +62,21 @@ impl AsyncRead for Socket {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let polled = Pin::new(&mut self.stream).poll_read(cx, buffer);
-        self.heard.iter().filter(|_| polled.is_ready()).for_each(|heard| heard.store(true, Relaxed));
+        if let Protocol::Http2 { has_received } = &self.protocol
+            && polled.is_ready()
+        {
+            has_received.store(true, Relaxed);
+        }
         polled
     }
 }
 
 impl AsyncWrite for Socket {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        self.write(|| bytes.len(), |stream| stream.poll_write(cx, bytes))
+        match Pin::new(&mut self.stream).poll_write(cx, bytes) {
+            Poll::Ready(Err(error)) if self.ignores_write_error(&error) => Poll::Ready(Ok(bytes.len())),
+            polled => polled,
+        }
     }
 
     fn poll_write_vectored(
@@ -83,10 +84,10 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.write(
-            || slices.iter().map(|slice| slice.len()).sum(),
-            |stream| write_together(stream, cx, slices),
-        )
+        match write_together(Pin::new(&mut self.stream), cx, slices) {
+            Poll::Ready(Err(error)) if self.ignores_write_error(&error) => Poll::Ready(Ok(total_len(slices))),
+            polled => polled,
+        }
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -94,10 +95,41 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.write(|| (), |stream| stream.poll_flush(cx))
+        match Pin::new(&mut self.stream).poll_flush(cx) {
+            Poll::Ready(Err(error)) if self.ignores_write_error(&error) => Poll::Ready(Ok(())),
+            polled => polled,
+        }
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_shutdown(cx)
     }
+}
+
+/// Writes `slices` in one call, and joins them first if they are short.
+///
+/// Linux takes a short message through `send` in less time than through `writev`, even with the copying.
+#[inline]
+pub(crate) fn write_together<S: AsyncWrite + ?Sized>(
+    stream: Pin<&mut S>,
+    cx: &mut Context<'_>,
+    slices: &[IoSlice<'_>],
+) -> Poll<io::Result<usize>> {
+    if let [only] = slices {
+        return stream.poll_write(cx, only);
+    }
+    if total_len(slices) > MAX_COPIED_BYTES {
+        return stream.poll_write_vectored(cx, slices);
+    }
+
+    let mut joined = SmallVec::<[u8; MAX_COPIED_BYTES]>::new();
+    for slice in slices {
+        joined.extend_from_slice(slice);
+    }
+    stream.poll_write(cx, &joined)
+}
+
+#[inline]
+fn total_len(slices: &[IoSlice<'_>]) -> usize {
+    slices.iter().map(|slice| slice.len()).sum()
 }
