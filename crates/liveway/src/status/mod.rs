@@ -13,7 +13,8 @@ use http::request::Parts;
 use http::{HeaderValue, Request, Response, StatusCode};
 use liveway_policy::explain::{Question, explain};
 use liveway_policy::request::{Connection, Request as PolicyRequest};
-use tower::Service;
+use tower::{Service, ServiceBuilder, ServiceExt};
+use tower_http::set_header::response::SetMultipleResponseHeadersLayer;
 
 use crate::BoxFuture;
 use crate::clock::wall;
@@ -59,7 +60,7 @@ impl StatusPage {
         Self { product: Some(name.into()), ..self }
     }
 
-    /// Answers a request for the page or for one of its parts.
+    /// Answers a request for the page or for one of its parts. The caller adds the [`security_headers`].
     ///
     /// The page asks for its parts as `?part=…`. Unlike a relative path, that works wherever the page is
     /// mounted, with or without a final slash.
@@ -101,12 +102,27 @@ impl<B> Service<Request<B>> for StatusPage {
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        let (head, _) = request.into_parts();
-        Box::pin(ready(Ok(self.answer(&head))))
+        let page = self.clone();
+        let service =
+            ServiceBuilder::new().layer(security_headers()).service_fn(move |request: Request<()>| {
+                let (head, ()) = request.into_parts();
+                ready(Ok(page.answer(&head)))
+            });
+        Box::pin(service.oneshot(request.map(drop)))
     }
 }
 
-/// A response of the status page or the admin API. A browser may not cache it, frame it or guess its type.
+/// The layer around the status page and the admin API. It forbids a browser to cache a response, to frame
+/// it or to guess its type.
+pub(crate) fn security_headers() -> SetMultipleResponseHeadersLayer<Response<Body>> {
+    SetMultipleResponseHeadersLayer::overriding(vec![
+        (CACHE_CONTROL, HeaderValue::from_static("no-store")).into(),
+        (X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")).into(),
+        (CONTENT_SECURITY_POLICY, HeaderValue::from_static(SECURITY_POLICY)).into(),
+    ])
+}
+
+/// A response of the status page or the admin API.
 pub(crate) fn operator_response(
     status: StatusCode,
     content_type: &'static str,
@@ -114,12 +130,7 @@ pub(crate) fn operator_response(
 ) -> Response<Body> {
     let mut response = Response::new(body.into());
     *response.status_mut() = status;
-
-    let headers = response.headers_mut();
-    headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
-    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-    headers.insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(SECURITY_POLICY));
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
     response
 }
 
