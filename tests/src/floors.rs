@@ -61,7 +61,11 @@ fn assert_imports_go_down(krate: &str, floors: &[Vec<&str>], defines: &[&str]) {
 #[test]
 fn the_librarys_modules_import_only_from_lower_floors() {
     let page = std::fs::read_to_string(project("docs/architecture.md")).unwrap();
-    let rows = page.lines().skip_while(|line| !line.starts_with("| Floor")).skip(2).take_while(|line| !line.is_empty());
+    let rows = page
+        .lines()
+        .skip_while(|line| !line.starts_with("| Floor"))
+        .skip(2)
+        .take_while(|line| !line.is_empty());
     let floors: Vec<Vec<&str>> = rows
         .map(|row| row.split('|').nth(1).unwrap().split(','))
         .map(|names| names.map(|name| name.trim_matches([' ', '`', '/']).trim_end_matches(".rs")).collect())

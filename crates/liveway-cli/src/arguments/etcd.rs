@@ -12,8 +12,7 @@ use crate::{error::Result, files::read_file};
 
 /// The error of whatever needs etcd.
 #[cfg(not(feature = "etcd"))]
-pub(crate) const NOT_BUILT: &str =
-    "this liveway was built without etcd: install it with `--features etcd`, which needs protoc and its standard \
+pub(crate) const NOT_BUILT: &str = "this liveway was built without etcd: install it with `--features etcd`, which needs protoc and its standard \
      .proto files (on Debian, protobuf-compiler and libprotobuf-dev)";
 
 /// Where etcd is, and how to log in.

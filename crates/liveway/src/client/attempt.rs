@@ -31,6 +31,8 @@ pub(super) struct Plan {
 pub(super) struct Attempt<'c> {
     pub(super) call: &'c Call<'c>,
     pub(super) plan: Plan,
+    /// Counts from 1. If a failover layer further in has retried, it ends as the number of that layer's last.
+    pub(super) number: u32,
     /// When the clock was last read.
     pub(super) now: Nanos,
     /// When the attempt is given up: at its own timeout, or at the call's deadline.
@@ -49,6 +51,7 @@ impl<'c> Attempt<'c> {
     pub(super) fn new(call: &'c Call<'c>, plan: Plan, now: Nanos) -> Self {
         Self {
             call,
+            number: plan.earlier + 1,
             plan,
             now,
             time_limit: call.deadline.at,
@@ -99,6 +102,6 @@ impl<'c> Attempt<'c> {
     pub(super) fn endpoint(&self) -> Option<Endpoint> {
         let instance = self.call.target.pool.members[self.member?].instance.clone();
         let time_limit = (self.time_limit != NEVER).then(|| self.call.clock().instant(self.time_limit));
-        Some(Endpoint::new(instance, self.plan.earlier + 1, TimeLimit(time_limit)))
+        Some(Endpoint::new(instance, self.number, TimeLimit(time_limit)))
     }
 }

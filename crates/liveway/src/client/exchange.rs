@@ -39,7 +39,7 @@ pub(super) async fn wait_until_ready<S: Inner>(
 #[inline]
 pub(super) async fn send<S: Inner>(
     attempt: &mut Attempt<'_>,
-    report: &mut Report,
+    report: &Report,
     nesting: &Nesting,
     takes_steps: bool,
     inner: &mut S,
@@ -76,7 +76,6 @@ pub(super) async fn send<S: Inner>(
 
     if let Some(shared) = shared {
         nesting.take_back(&shared, attempt, matches!(answer, Some(Ok(_))));
-        report.attempts = report.attempts.max(shared.attempts());
         endpoint.take_if(|_| shared.is_taken_over());
     }
     match answer {

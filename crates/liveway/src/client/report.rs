@@ -82,7 +82,6 @@ impl Report {
 
     /// Ends a call that has no attempt left, with the failure that the caller is to hear of.
     #[cold]
-    #[expect(clippy::boxed_local, reason = "unboxing it here keeps it out of the call's future")]
     pub(super) fn fail(
         &mut self,
         call: &Call<'_>,

@@ -46,7 +46,9 @@ pub(super) async fn run<S: Inner>(
     let mut retries = Retries::new(call, request);
     loop {
         let mut attempt = Attempt::new(call, plan, now);
-        let failure = match make_attempt(&mut attempt, &mut report, nesting, inner, request).await {
+        let made = make_attempt(&mut attempt, &report, nesting, inner, request).await;
+        report.attempts = attempt.number;
+        let failure = match made {
             Ok(mut response) => {
                 report.deliver(&mut attempt, &mut response);
                 return Ok(response);
@@ -63,16 +65,17 @@ pub(super) async fn run<S: Inner>(
 }
 
 /// `Ok` is a response for the caller, and `Err` whatever failover may want to try again.
+///
+/// It changes nothing that another attempt of the same call would use.
 #[inline]
 async fn make_attempt<S: Inner>(
     attempt: &mut Attempt<'_>,
-    report: &mut Report,
+    report: &Report,
     nesting: &Nesting,
     inner: &mut S,
     request: &mut Request<Body>,
 ) -> Result<Response<Body>, Box<AttemptFailure>> {
     let call = attempt.call;
-    report.attempts = attempt.plan.earlier + 1;
     if attempt.now >= call.deadline.at {
         return Err(AttemptFailure::deadline_exceeded(call));
     }
@@ -117,4 +120,42 @@ async fn make_attempt<S: Inner>(
         Some(reading) => Box::pin(judge::after_reading(attempt, &mut response, reading)).await?,
     }
     Ok(response)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::convert::Infallible;
+    use std::sync::Arc;
+
+    use tokio::sync::Barrier;
+
+    use super::*;
+    use crate::client::Steps;
+    use crate::{Context, Endpoint, Governance, Instance};
+
+    #[tokio::test(start_paused = true)]
+    async fn two_attempts_of_one_call_can_run_at_once() {
+        let instances = ["a:80", "b:80"].map(|address| Instance::new("svc", address).unwrap());
+        let governance = Governance::builder("caller").instances(instances).build().await.unwrap();
+        let view = governance.0.runtime.store.view.load_full();
+        let request = || Request::get("http://svc/").body(Body::empty()).unwrap();
+        let call =
+            Call::new(&view, view.snapshot.target("svc").unwrap(), Context::new(), &request(), Steps::all());
+        let nesting = Nesting::new(None, Steps::all(), None);
+        let report = Report::begin(&call, &nesting);
+
+        // Neither is answered until both have been sent.
+        let both_sent = Arc::new(Barrier::new(2));
+        let network = tower::service_fn(|_| async {
+            both_sent.wait().await;
+            Ok::<_, Infallible>(Response::new(Body::empty()))
+        });
+        let make = async |earlier, tried| {
+            let mut attempt = Attempt::new(&call, Plan { earlier, tried, ..Plan::default() }, 0);
+            let made = make_attempt(&mut attempt, &report, &nesting, &mut { network }, &mut request()).await;
+            let response = made.ok().unwrap();
+            (attempt.member.unwrap(), response.extensions().get::<Endpoint>().unwrap().attempt())
+        };
+        assert_eq!(tokio::join!(make(0, vec![1]), make(1, vec![0])), ((0, 1), (1, 2)));
+    }
 }

@@ -7,7 +7,7 @@
 //!
 //! So an edge remembers what it has removed, and calls leave out the baggage members that match.
 
-use std::hash::{BuildHasher, Hash, Hasher};
+use std::hash::BuildHasher;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
@@ -55,9 +55,8 @@ impl Fingerprint {
     }
 
     fn of(name: &str, value: Option<String>) -> Self {
-        let mut hasher = foldhash::quality::FixedState::default().build_hasher();
-        (name.trim().to_ascii_lowercase(), value).hash(&mut hasher);
-        Self(hasher.finish())
+        let hasher = foldhash::quality::FixedState::default();
+        Self(hasher.hash_one((name.trim().to_ascii_lowercase(), value)))
     }
 }
 
