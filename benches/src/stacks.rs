@@ -11,7 +11,7 @@ use http::{HeaderMap, Request, Response, Uri};
 use http_body_util::Empty;
 use liveway::layer::{BreakerLayer, ConcurrencyLimitLayer, FailoverLayer, RateLimitLayer};
 use liveway::{Governance, Location};
-use liveway_policy::keys::{Forms, Keys, Wire, Writer};
+use liveway_policy::keys::{Forms, Keys, OutgoingKeys, Writer};
 use tower::{Layer, Service, ServiceExt, service_fn};
 
 use crate::measure::{Work, compare, plain};
@@ -82,7 +82,7 @@ fn pass_baggage(from: &HeaderMap, to: &mut HeaderMap) {
     thread_local!(static WRITER: RefCell<Writer> = RefCell::default());
     let (mut keys, forms) = (Keys::default(), Forms { headers: false, baggage: true });
     keys.read(from, forms).unwrap();
-    WRITER.with_borrow_mut(|writer| writer.write(&Wire::of(&keys), to, forms)).unwrap();
+    WRITER.with_borrow_mut(|writer| writer.write(&OutgoingKeys::of(&keys), to, forms)).unwrap();
 }
 
 fn baggage(pass: fn(&HeaderMap, &mut HeaderMap)) -> Work {

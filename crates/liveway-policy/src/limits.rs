@@ -22,7 +22,7 @@ pub const DIAGNOSTICS: usize = 1_000;
 // Compiled policies.
 
 /// Group, path and method combinations of one service, inherited ones included.
-pub const SERVICE_NODES: usize = 20_000;
+pub const EFFECTIVE_POLICIES: usize = 20_000;
 /// Segments in a declared path.
 pub const PATH_SEGMENTS: usize = 64;
 /// Host and path pairs in one basic forwarding table.

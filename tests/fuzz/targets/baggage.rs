@@ -2,7 +2,7 @@
 #![no_main]
 
 use http::{HeaderMap, HeaderValue};
-use liveway_policy::keys::{Forms, Keys, Wire, Writer};
+use liveway_policy::keys::{Forms, Keys, OutgoingKeys, Writer};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let names = ["baggage", "baggage", "x-live-uid", "x-lane-code", "x-live-other"];
@@ -18,7 +18,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         return;
     }
     let (mut sent, mut again) = (HeaderMap::new(), Keys::default());
-    Writer::default().write(&Wire::of(&keys), &mut sent, Forms::BOTH).unwrap();
+    Writer::default().write(&OutgoingKeys::of(&keys), &mut sent, Forms::BOTH).unwrap();
     let baggage = sent.get("baggage").map_or("", |baggage| baggage.to_str().unwrap());
     assert!(baggage.len() <= 8_192 && baggage.split(',').count() <= 64);
     again.read(&sent, Forms::BOTH).unwrap();

@@ -333,7 +333,7 @@ fn a_header_that_one_source_stores_and_another_reads_reaches_the_next_gateway() 
     for (path, is_kept) in [("/api", true), ("/", false)] {
         let mut sent = request(&format!("http://shop.test{path}"), &[("x-user", "bob")]);
         let entry = policy.spaces.entry(&liveway_policy::request::Request::of(&sent, &Default::default()));
-        policy.spaces.store(sent.headers_mut(), entry.as_ref(), "", true);
+        policy.spaces.store_user(sent.headers_mut(), entry.as_ref(), "", true);
         assert_eq!(sent.headers().contains_key("x-user"), is_kept);
     }
 }

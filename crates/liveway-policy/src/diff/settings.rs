@@ -57,7 +57,7 @@ fn compare_effective_policies(service_name: &str, old: &Policy, new: &Policy, ch
 /// The settings that `service` applies to the requests that the effective policy of this name stands for.
 fn settings_in_force(service: Option<&Service>, policy_name: &str) -> Json {
     let Some(service) = service else { return json!({}) };
-    let settings = service.node_for(policy_name).settings();
+    let settings = service.effective_policy_for(policy_name).settings();
     settings.into_iter().map(|(name, value, _level)| (name, value)).collect()
 }
 

@@ -85,7 +85,7 @@ fn writing_units<'a>(policy: &'a Policy, moved: &Move, code: Option<&str>) -> Ve
         None => matches!(moved.who, Who::Unpinned(_)),
     };
     // If no service marks its writes, they pass for reads, and READ stops none of them.
-    let writes_pass_for_reads = || !services.list.is_empty() && !services.mark_writes();
+    let writes_pass_for_reads = || !services.list.is_empty() && !services.has_write_protection();
     let accepts_writes =
         |unit: &Unit| unit.access.admits(true) || (unit.access.admits(false) && writes_pass_for_reads());
 

@@ -3,7 +3,7 @@
 use super::explorer::Explorer;
 use super::question::Question;
 use crate::draw::{Draw, Step};
-use crate::keys::{Keys, Wire};
+use crate::keys::{Keys, OutgoingKeys};
 use crate::path::has_dot_segment;
 use crate::pool::{Pool, Set, Usable};
 use crate::refusal::{Reason, Refusal};
@@ -38,9 +38,9 @@ impl<'a, S> Gateway<'a, S> {
         let policy = &self.snapshot.policy;
         let is_edge = true;
 
-        *keys = edge::distrust(&mut question.head.headers)?;
+        *keys = edge::strip_client_keys(&mut question.head.headers)?;
         let entry = self.find_user(&question.request(), keys, explorer);
-        policy.spaces.store(&mut question.head.headers, entry.as_ref(), &keys.user, is_edge);
+        policy.spaces.store_user(&mut question.head.headers, entry.as_ref(), &keys.user, is_edge);
 
         let request = question.request();
         policy.lanes.tag(&request, keys, &self.snapshot.here, is_edge, explorer);
@@ -78,7 +78,7 @@ impl<'a, S> Gateway<'a, S> {
 
     /// Applies the checks that the gateway makes as a server, under its own service's policy.
     fn admit(&self, request: &Request<'_>, keys: &Keys) -> Result<(), Refusal> {
-        Wire::of(keys).check_lengths()?;
+        OutgoingKeys::of(keys).check_lengths()?;
 
         let Snapshot { policy, here, .. } = self.snapshot;
         let Some(own_service) = policy.services.get(&here.name) else { return Ok(()) };

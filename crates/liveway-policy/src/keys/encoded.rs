@@ -5,8 +5,8 @@ use http::{HeaderName, HeaderValue};
 
 use super::header::header_of;
 use super::name::{KnownKey, LABEL};
+use super::outgoing::OutgoingKeys;
 use super::value::fits_known_header;
-use super::wire::Wire;
 use crate::{Text, baggage};
 
 /// The known keys other than the user, in both forms. They seldom differ from one call to the next.
@@ -27,10 +27,10 @@ pub(super) struct EncodedKeys {
 
 impl EncodedKeys {
     #[cold]
-    pub(super) fn new(wire: &Wire<'_>) -> Self {
+    pub(super) fn new(outgoing: &OutgoingKeys<'_>) -> Self {
         let mut headers = Vec::new();
         let mut needs_baggage = None;
-        for (key, value) in wire.known() {
+        for (key, value) in outgoing.known() {
             if key == KnownKey::User || value.is_empty() {
                 continue;
             }
@@ -41,32 +41,32 @@ impl EncodedKeys {
         }
 
         let named = |(key, value): (KnownKey, _)| (key.name(), value);
-        let before_user = wire.known().filter(|(key, _)| *key < KnownKey::User).map(named);
-        let after_user = wire.known().filter(|(key, _)| *key > KnownKey::User).map(named);
+        let before_user = outgoing.known().filter(|(key, _)| *key < KnownKey::User).map(named);
+        let after_user = outgoing.known().filter(|(key, _)| *key > KnownKey::User).map(named);
 
         Self {
-            space: wire.space.into(),
-            rule: wire.rule.into(),
-            lane_space: wire.lane_space.into(),
-            lane: wire.lane.into(),
-            consumer: wire.consumer.into(),
-            default_lane: wire.default_lane,
+            space: outgoing.space.into(),
+            rule: outgoing.rule.into(),
+            lane_space: outgoing.lane_space.into(),
+            lane: outgoing.lane.into(),
+            consumer: outgoing.consumer.into(),
+            default_lane: outgoing.default_lane,
             headers,
             needs_baggage,
             before_user: EncodedMembers::new(before_user),
-            after_user: EncodedMembers::new(after_user.chain([(LABEL, wire.label())])),
+            after_user: EncodedMembers::new(after_user.chain([(LABEL, outgoing.label())])),
         }
     }
 
-    /// Whether these are the keys of `wire`.
+    /// Whether these are the keys of `outgoing`.
     #[inline]
-    pub(super) fn matches(&self, wire: &Wire<'_>) -> bool {
-        self.lane == wire.lane
-            && self.rule == wire.rule
-            && self.consumer == wire.consumer
-            && self.space == wire.space
-            && self.lane_space == wire.lane_space
-            && self.default_lane == wire.default_lane
+    pub(super) fn matches(&self, outgoing: &OutgoingKeys<'_>) -> bool {
+        self.lane == outgoing.lane
+            && self.rule == outgoing.rule
+            && self.consumer == outgoing.consumer
+            && self.space == outgoing.space
+            && self.lane_space == outgoing.lane_space
+            && self.default_lane == outgoing.default_lane
     }
 }
 

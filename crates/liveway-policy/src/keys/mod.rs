@@ -1,21 +1,21 @@
 //! The routing keys that travel with a request.
 //!
 //! On the wire a key has two forms: a plain header, and a member of the W3C `baggage` header.
-//! [`Keys::read`] reads both. A [`Writer`] writes the [`Wire`] that a call has made from its keys.
+//! [`Keys::read`] reads both. A [`Writer`] writes the [`OutgoingKeys`] that a call has made from its keys.
 
 mod encoded;
 mod header;
 mod name;
+mod outgoing;
 mod read;
 mod value;
-mod wire;
 mod write;
 
 pub use self::header::{Forms, GROUP, is_carrier, strip};
 use self::name::KnownKey;
 pub use self::name::{LABEL, fixed_name, is_routing_key};
+pub use self::outgoing::OutgoingKeys;
 pub(crate) use self::value::list_values;
-pub use self::wire::Wire;
 pub use self::write::Writer;
 use crate::{Text, baggage, limits};
 

@@ -6,8 +6,8 @@ use smallvec::SmallVec;
 use super::Keys;
 use super::header::Forms;
 use super::name::{KnownKey, LABEL, is_routing_key};
+use super::outgoing::OutgoingKeys;
 use super::value::first_value;
-use super::wire::Wire;
 use crate::baggage::{self, Member};
 use crate::refusal::{Reason, Refusal};
 use crate::request::{header_text, lossy_text};
@@ -33,7 +33,7 @@ impl Keys {
             reader.read_baggage(&baggage_lines)?;
         }
 
-        Wire::of(self).check_lengths()
+        OutgoingKeys::of(self).check_lengths()
     }
 }
 

@@ -6,8 +6,8 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use super::encoded::EncodedKeys;
 use super::header::{BAGGAGE, Forms, header_of};
 use super::name::KnownKey;
+use super::outgoing::OutgoingKeys;
 use super::value::{fits_header, fits_known_header};
-use super::wire::Wire;
 use crate::baggage;
 use crate::refusal::{Reason, Refusal};
 
@@ -36,20 +36,26 @@ impl Writer {
     }
 
     /// Writes the keys into headers that hold none.
-    pub fn write(&mut self, wire: &Wire<'_>, headers: &mut HeaderMap, forms: Forms) -> Result<(), Refusal> {
-        wire.check_lengths()?;
-        let encoded = self.cache.get_or_encode(wire);
+    pub fn write(
+        &mut self,
+        outgoing: &OutgoingKeys<'_>,
+        headers: &mut HeaderMap,
+        forms: Forms,
+    ) -> Result<(), Refusal> {
+        outgoing.check_lengths()?;
+        let encoded = self.cache.get_or_encode(outgoing);
 
         // The plain headers include the user's. The other two are the baggage and a deadline.
-        let plain_headers = if forms.headers { encoded.headers.len() + 1 + wire.carried.len() } else { 0 };
+        let plain_headers =
+            if forms.headers { encoded.headers.len() + 1 + outgoing.carried.len() } else { 0 };
         if headers.try_reserve(plain_headers + 2).is_err() {
             return Err(Refusal::from(Reason::BadRequest).because("The request has too many headers."));
         }
 
         if forms.headers {
-            write_plain_headers(wire, encoded, forms, &mut self.arena, headers)?;
+            write_plain_headers(outgoing, encoded, forms, &mut self.arena, headers)?;
         }
-        if let Some(value) = self.arena.value(|out| write_baggage(wire, encoded, forms, out)) {
+        if let Some(value) = self.arena.value(|out| write_baggage(outgoing, encoded, forms, out)) {
             insert(headers, BAGGAGE.clone(), value);
         }
         Ok(())
@@ -59,13 +65,13 @@ impl Writer {
 /// Writes each key that a plain header can carry. A known key that travels in neither form is refused.
 #[inline]
 fn write_plain_headers(
-    wire: &Wire<'_>,
+    outgoing: &OutgoingKeys<'_>,
     encoded: &EncodedKeys,
     forms: Forms,
     arena: &mut Arena,
     headers: &mut HeaderMap,
 ) -> Result<(), Refusal> {
-    let user_fits = fits_known_header(wire.user);
+    let user_fits = fits_known_header(outgoing.user);
     let needs_baggage = encoded.needs_baggage.or((!user_fits).then_some(KnownKey::User));
     if let Some(key) = needs_baggage
         && !forms.baggage
@@ -74,13 +80,13 @@ fn write_plain_headers(
         return Err(Refusal::from(Reason::BadKey).because(cause));
     }
 
-    if user_fits && let Some(user) = arena.copy(wire.user) {
+    if user_fits && let Some(user) = arena.copy(outgoing.user) {
         insert(headers, header_of(KnownKey::User), user);
     }
     for (name, value) in &encoded.headers {
         insert(headers, name.clone(), value.clone());
     }
-    for (name, value) in wire.carried {
+    for (name, value) in outgoing.carried {
         if fits_header(value)
             && let Ok(name) = HeaderName::from_bytes(name.as_bytes())
             && let Some(value) = arena.copy(value)
@@ -93,22 +99,22 @@ fn write_plain_headers(
 
 /// Writes the value of the `baggage` header. The keys come first, so that a limit cuts foreign members.
 #[inline]
-fn write_baggage(wire: &Wire<'_>, encoded: &EncodedKeys, forms: Forms, out: &mut BytesMut) {
+fn write_baggage(outgoing: &OutgoingKeys<'_>, encoded: &EncodedKeys, forms: Forms, out: &mut BytesMut) {
     let mut writer = baggage::Writer::new(out);
     if forms.baggage {
         encoded.before_user.write_to(&mut writer);
-        if !wire.user.is_empty() {
-            writer.pair(KnownKey::User.name(), wire.user);
+        if !outgoing.user.is_empty() {
+            writer.pair(KnownKey::User.name(), outgoing.user);
         }
         encoded.after_user.write_to(&mut writer);
 
-        for (name, value) in wire.carried {
+        for (name, value) in outgoing.carried {
             if !value.is_empty() {
                 writer.pair(name, value);
             }
         }
     }
-    writer.encoded(wire.foreign);
+    writer.encoded(outgoing.foreign);
 }
 
 /// Inserts a header for which room has been reserved.
@@ -125,15 +131,15 @@ struct Cache {
 
 impl Cache {
     #[inline]
-    fn get_or_encode(&mut self, wire: &Wire<'_>) -> &EncodedKeys {
-        if let Some(position) = self.oldest_first.iter().position(|encoded| encoded.matches(wire)) {
+    fn get_or_encode(&mut self, outgoing: &OutgoingKeys<'_>) -> &EncodedKeys {
+        if let Some(position) = self.oldest_first.iter().position(|encoded| encoded.matches(outgoing)) {
             return &self.oldest_first[position];
         }
 
         if self.oldest_first.len() == CACHED_COMBINATIONS {
             self.oldest_first.remove(0);
         }
-        self.oldest_first.push_mut(EncodedKeys::new(wire))
+        self.oldest_first.push_mut(EncodedKeys::new(outgoing))
     }
 }
 

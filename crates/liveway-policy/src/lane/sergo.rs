@@ -76,7 +76,7 @@ impl Rules {
     }
 
     /// Whether any rule uses this label. Such a label counts as a defined lane.
-    pub(crate) fn names(&self, label: &str) -> bool {
+    pub(crate) fn uses_label(&self, label: &str) -> bool {
         self.traffic.iter().any(|rule| rule.label == label)
             || self.workloads.iter().any(|rule| rule.labels.iter().any(|own| own.value == label))
     }

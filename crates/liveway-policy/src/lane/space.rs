@@ -52,7 +52,7 @@ impl LaneSpace {
 
     /// Warns unless `code` is a lane of this space or an OpenSergo label.
     pub(crate) fn check_lane(&self, code: &str, at: &Place, sergo: &sergo::Rules, report: &mut Report) {
-        if self.lane(code).is_none() && !sergo.names(code) {
+        if self.lane(code).is_none() && !sergo.uses_label(code) {
             report.dangling(at, "lane", code, self.lanes.iter().map(|lane| lane.code.as_str()));
         }
     }

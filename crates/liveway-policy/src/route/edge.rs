@@ -19,7 +19,7 @@ use crate::space::{Entry, Subdomain};
 /// Removes the routing keys and the service group that a client sent.
 ///
 /// The keys that are returned hold only the client's other baggage, which may be kept.
-pub fn distrust(headers: &mut HeaderMap) -> Result<Keys, Refusal> {
+pub fn strip_client_keys(headers: &mut HeaderMap) -> Result<Keys, Refusal> {
     let mut kept = Keys::default();
     if headers.keys().any(|name| name == keys::GROUP || keys::is_carrier(name)) {
         kept.read(headers, Forms::NEITHER)?;

@@ -83,7 +83,7 @@ impl<'a> RouteQuery<'a> {
     fn is_defined(&self, space: Option<&LaneSpace>, lane: &str, pool: &Pool) -> bool {
         space.is_none_or(|space| space.lane(lane).is_some())
             || pool.labelled_lanes.iter().any(|labelled| labelled == lane)
-            || self.policy.lanes.sergo.names(lane)
+            || self.policy.lanes.sergo.uses_label(lane)
     }
 
     #[inline]

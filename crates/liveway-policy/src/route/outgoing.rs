@@ -3,24 +3,29 @@
 use super::lane::requested_lane;
 use super::scope::Scope;
 use crate::here::Here;
-use crate::keys::{Keys, Wire};
+use crate::keys::{Keys, OutgoingKeys};
 use crate::policy::Policy;
 
 /// The keys that a call sends: those of its context, with the gaps filled from the caller's location.
-pub fn outgoing<'a>(policy: &'a Policy, here: &'a Here, keys: &'a Keys, scope: Scope<'a>) -> Wire<'a> {
+pub fn outgoing<'a>(
+    policy: &'a Policy,
+    here: &'a Here,
+    keys: &'a Keys,
+    scope: Scope<'a>,
+) -> OutgoingKeys<'a> {
     let location = &here.location;
-    let mut wire = Wire { consumer: &here.name, ..Wire::of(keys) };
+    let mut sent = OutgoingKeys { consumer: &here.name, ..OutgoingKeys::of(keys) };
 
-    if wire.space.is_empty() {
-        wire.space = scope.space.map_or(&location.space, |space| &space.id);
+    if sent.space.is_empty() {
+        sent.space = scope.space.map_or(&location.space, |space| &space.id);
     }
-    if wire.rule.is_empty() {
+    if sent.rule.is_empty() {
         // The caller's own rule means nothing in another space.
-        let own_rule: &str = if wire.space == location.space { &location.rule } else { "" };
-        wire.rule = scope.rule.map_or(own_rule, |rule| &rule.id);
+        let own_rule: &str = if sent.space == location.space { &location.rule } else { "" };
+        sent.rule = scope.rule.map_or(own_rule, |rule| &rule.id);
     }
 
-    (wire.lane_space, wire.lane) = requested_lane(policy, here, keys);
-    wire.default_lane = policy.lanes.is_default(wire.lane_space, wire.lane);
-    wire
+    (sent.lane_space, sent.lane) = requested_lane(policy, here, keys);
+    sent.default_lane = policy.lanes.is_default(sent.lane_space, sent.lane);
+    sent
 }

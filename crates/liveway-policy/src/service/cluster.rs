@@ -76,7 +76,7 @@ impl Cluster {
 
     /// Checks a policy under which calls are retried.
     fn check_failover(&self, at: &Place, report: &mut Report) {
-        if !self.failure.is_empty() && self.methods.names_none() {
+        if !self.failure.is_empty() && self.methods.is_empty() {
             let message = "with no `methods`, listed errors are retried for every method, POST included";
             report.warn("retries-every-method", at, message, "list the methods that are safe to repeat");
         }

@@ -56,7 +56,7 @@ pub(super) fn compile_service(
 }
 
 fn report_too_large(at: &Place, report: &mut Report) {
-    let most = limits::SERVICE_NODES;
+    let most = limits::EFFECTIVE_POLICIES;
     let message = format_args!("the service has more than {most} combinations of group, path and method");
     report.error("limit", at, message, "split the service");
 }
@@ -83,7 +83,7 @@ impl<'a> ServiceBuilder<'a> {
     }
 
     fn has_room_for(&self, group: &GroupChains) -> bool {
-        self.service.effective_policies.len() + group.all().count() <= limits::SERVICE_NODES
+        self.service.effective_policies.len() + group.all().count() <= limits::EFFECTIVE_POLICIES
     }
 
     fn add_group(&mut self, group: &GroupChains, compiler: &mut Compiler) {

@@ -98,7 +98,7 @@ impl Service {
 
     /// The effective policy with this name. If the name comes from another version of the service,
     /// the result is the policy that now governs the requests for that group, path and method.
-    pub(crate) fn node_for(&self, name: &str) -> &EffectivePolicy {
+    pub(crate) fn effective_policy_for(&self, name: &str) -> &EffectivePolicy {
         if let Some(named) = self.effective_policies.iter().find(|effective| effective.name == name) {
             return named;
         }

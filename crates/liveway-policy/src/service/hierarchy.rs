@@ -165,7 +165,7 @@ fn declared_paths<'a>(
     report: &mut Report,
 ) -> Vec<(PathKey, &'a written::ServicePath)> {
     let mut paths = Vec::<(PathKey, &written::ServicePath)>::new();
-    for written in group.paths.iter().take(limits::SERVICE_NODES) {
+    for written in group.paths.iter().take(limits::EFFECTIVE_POLICIES) {
         let key = path_key(written, base, dotted, report);
         if let Some(position) = paths.iter().position(|(earlier, _)| *earlier == key) {
             let (_, earlier) = paths.remove(position);

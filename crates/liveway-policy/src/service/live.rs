@@ -42,7 +42,7 @@ impl Live {
             Thresholds::compile(&live.cell_threshold, &live.cell_remotes, "cell", &cell_codes, report);
 
         let methods = Methods::new(&live.methods, &live.method_prefixes);
-        let has_unmarked_methods = live.write_protect.is_none() && !methods.names_none();
+        let has_unmarked_methods = live.write_protect.is_none() && !methods.is_empty();
 
         Self {
             unit_policy: live.unit_policy.get(),

@@ -16,19 +16,19 @@ impl Methods {
     }
 
     /// Whether the list has `method` or a prefix of it.
-    pub fn names(&self, method: &str) -> bool {
+    pub fn contains(&self, method: &str) -> bool {
         self.names.iter().any(|name| name == method)
             || self.prefixes.iter().any(|prefix| method.starts_with(prefix.as_str()))
     }
 
     /// Whether the list has no name and no prefix.
     #[inline]
-    pub fn names_none(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.names.is_empty() && self.prefixes.is_empty()
     }
 
     /// Whether the list covers `method`. An empty list covers every method.
     pub fn allows(&self, method: &str) -> bool {
-        self.names_none() || self.names(method)
+        self.is_empty() || self.contains(method)
     }
 }

@@ -73,7 +73,7 @@ impl Services {
     }
 
     /// Whether any service has `writeProtect`.
-    pub(crate) fn mark_writes(&self) -> bool {
+    pub(crate) fn has_write_protection(&self) -> bool {
         let mut policies = self.list.iter().flat_map(|service| &service.effective_policies);
         policies.any(|effective| effective.live.writes.is_some())
     }

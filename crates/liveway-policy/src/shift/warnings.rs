@@ -18,7 +18,7 @@ impl Shift {
     /// Warns of writes that the shift cannot stop, and of writes that the new unit will refuse.
     fn warn_of_writes(&self, policy: &Policy, warnings: &mut Vec<String>) {
         let Self { from, to, .. } = self;
-        if !policy.services.mark_writes() {
+        if !policy.services.has_write_protection() {
             let warning =
                 "no service marks its writes with `writeProtect`, so no write is stopped or waited for";
             warnings.push(warning.to_owned());

@@ -101,7 +101,7 @@ impl Spaces {
     ///
     /// An `edge` first removes the headers that any source stores users in. It keeps one that this
     /// source also reads, because another unit's gateway may have to read it again.
-    pub fn store(&self, headers: &mut HeaderMap, entry: Option<&Entry<'_>>, user: &str, edge: bool) {
+    pub fn store_user(&self, headers: &mut HeaderMap, entry: Option<&Entry<'_>>, user: &str, edge: bool) {
         let source = entry.and_then(|entry| entry.source);
 
         if edge {

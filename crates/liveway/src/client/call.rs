@@ -220,9 +220,9 @@ impl RetryRule {
     /// `method` is the name of an RPC, or the `verb` again.
     #[inline]
     fn new(cluster: &Cluster, method: &str, verb: &Method) -> Self {
-        let is_named = || cluster.methods.names(method) || cluster.methods.names(verb.as_str());
+        let is_named = || cluster.methods.contains(method) || cluster.methods.contains(verb.as_str());
         let has_retries = cluster.mode == Mode::Failover && cluster.retries > 0;
-        let retries_responses = has_retries && (cluster.methods.names_none() || is_named());
+        let retries_responses = has_retries && (cluster.methods.is_empty() || is_named());
         let may_run_twice = retries_responses && (verb.is_idempotent() || is_named());
         Self { mode: cluster.mode, retries_responses, may_run_twice }
     }

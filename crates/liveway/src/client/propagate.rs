@@ -102,8 +102,8 @@ pub(super) fn write_keys(call: &Call<'_>, request: &mut Request<Body>) -> Result
     if !headers.is_empty() {
         keys::strip(headers, "");
     }
-    let wire = outgoing(&snapshot.policy, &snapshot.here, call.keys(), call.scope);
-    WRITER.with_borrow_mut(|writer| writer.write(&wire, headers, settings.forms))?;
+    let keys = outgoing(&snapshot.policy, &snapshot.here, call.keys(), call.scope);
+    WRITER.with_borrow_mut(|writer| writer.write(&keys, headers, settings.forms))?;
 
     if let Some(screen) = BaggageScreen::for_attempt(&call.context, &settings.outside_keys, headers) {
         request.extensions_mut().insert(screen);

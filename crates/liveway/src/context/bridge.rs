@@ -2,7 +2,7 @@
 
 use http::Extensions;
 use liveway_policy::baggage::members;
-use liveway_policy::keys::{LABEL, Wire, fixed_name, is_routing_key};
+use liveway_policy::keys::{LABEL, OutgoingKeys, fixed_name, is_routing_key};
 use opentelemetry::baggage::{Baggage, BaggageExt};
 use opentelemetry::trace::{SpanId, TraceContextExt, TraceId};
 use opentelemetry::{Context as Otel, ContextGuard, Key, StringValue};
@@ -79,7 +79,7 @@ fn unshown<'a>(otel: &'a Otel, view: Option<&OtelView>) -> impl Iterator<Item = 
 fn show(context: &Context, outer: &Otel) -> Otel {
     let keys = &context.data().keys;
     let mut baggage = Baggage::new();
-    Wire::of(keys).for_each(|name, value| {
+    OutgoingKeys::of(keys).for_each(|name, value| {
         let key = fixed_name(name).map_or_else(|| Key::from(name.to_owned()), Key::from);
         baggage.insert(key, value.to_owned());
     });

@@ -14,7 +14,7 @@ use liveway_policy::space::Entry;
 use liveway_policy::{Reason, Refusal};
 use tower::{BoxError, Service};
 
-use super::trailers::Screened;
+use super::trailers::ScreenedBody;
 use super::{Cluster, ForwardLayer, correction, headers};
 use crate::BoxFuture;
 use crate::client::{Call, Steps, call_for_gateway};
@@ -61,7 +61,7 @@ impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let tables = self.0.clone();
-        let mut request = request.map(|inner| Body::new(Screened { inner: Foreign { inner } }));
+        let mut request = request.map(|inner| Body::new(ScreenedBody { inner: Foreign { inner } }));
         Box::pin(async move {
             let view = view_of(&request, &tables.governance.0.runtime.store);
             let is_grpc = is_grpc(request.headers());
@@ -126,7 +126,7 @@ async fn forward(
     drop_unread_extensions(request, transport);
     let hops = headers::prepare_request(request, &connection)?;
     let user = context.user().unwrap_or_default();
-    view.snapshot.policy.spaces.store(request.headers_mut(), entry.as_ref(), user, false);
+    view.snapshot.policy.spaces.store_user(request.headers_mut(), entry.as_ref(), user, false);
     if is_websocket {
         headers::ask_for_websocket(request.headers_mut());
     }

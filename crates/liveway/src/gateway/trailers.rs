@@ -17,13 +17,13 @@ use crate::protocol::error::CallError;
 pin_project! {
     /// A client's request body, whose trailers lose the fields that carry routing keys and the forwarding
     /// fields. Its data passes unchanged.
-    pub(super) struct Screened<B> {
+    pub(super) struct ScreenedBody<B> {
         #[pin]
         pub(super) inner: Foreign<B>,
     }
 }
 
-impl<B: http_body::Body<Error: Into<BoxError>>> http_body::Body for Screened<B> {
+impl<B: http_body::Body<Error: Into<BoxError>>> http_body::Body for ScreenedBody<B> {
     type Data = Bytes;
     type Error = CallError;
 

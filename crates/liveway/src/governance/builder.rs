@@ -242,7 +242,7 @@ impl Builder {
     /// How long an HTTP/2 connection of [`Governance::client`] that has streams may be silent before it is
     /// pinged. 330 seconds by default, as gRPC servers close one that pings more often than every 5 minutes.
     pub fn ping_interval(mut self, interval: Duration) -> Self {
-        self.connector.ping = interval.clamp(Duration::from_millis(10), Duration::from_secs(86_400));
+        self.connector.ping_interval = interval.clamp(Duration::from_millis(10), Duration::from_secs(86_400));
         self
     }
 

@@ -2,7 +2,7 @@
 
 use http::Request;
 use liveway_policy::Refusal;
-use liveway_policy::keys::Wire;
+use liveway_policy::keys::OutgoingKeys;
 use tower::Layer;
 
 use super::admission::Admission;
@@ -93,7 +93,7 @@ pub(super) fn complete<B>(
     }
 
     if let Some(given) = given(request) {
-        let keys = Wire { default_lane: true, ..Wire::of(&given.keys) };
+        let keys = OutgoingKeys { default_lane: true, ..OutgoingKeys::of(&given.keys) };
         keys.for_each(|name, value| data.keys.set(name, value));
         data.keys.inherit_foreign(&given.keys.foreign);
         data.limit_to(given.deadline);

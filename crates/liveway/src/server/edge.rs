@@ -4,7 +4,7 @@ use http::Request;
 use liveway_policy::Refusal;
 use liveway_policy::keys::strip;
 use liveway_policy::request::remove_where;
-use liveway_policy::route::edge::distrust;
+use liveway_policy::route::edge::strip_client_keys;
 
 use super::admission::Admission;
 use super::context::complete;
@@ -35,7 +35,7 @@ pub(super) fn read<B>(
     ));
 
     let mut data = ContextData::of_request(Provenance::EdgeRequest { removed }, settings.bridged);
-    data.keys = distrust(request.headers_mut())?;
+    data.keys = strip_client_keys(request.headers_mut())?;
     if let Some(plain) = outside::without_disguised(&data.keys.foreign) {
         strip(request.headers_mut(), &plain);
         data.keys.foreign = plain;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use http::Request;
-use liveway_policy::keys::Wire;
+use liveway_policy::keys::OutgoingKeys;
 use liveway_policy::request::Connection;
 use liveway_policy::{Reason, Refusal, Text};
 use tower::{BoxError, Layer};
@@ -136,10 +136,10 @@ fn find_user<B>(
         } else {
             entry.apply(keys, "");
         }
-        Wire::of(keys).check_lengths()?;
+        OutgoingKeys::of(keys).check_lengths()?;
     }
 
-    spaces.store(head.headers_mut(), entry.as_ref(), &keys.user, is_edge);
+    spaces.store_user(head.headers_mut(), entry.as_ref(), &keys.user, is_edge);
     Ok(Verdict::Pass)
 }
 

@@ -62,7 +62,7 @@ pub(crate) struct Connector {
     /// How long connecting may take, including the TLS handshake.
     pub(crate) timeout: Duration,
     /// The interval between HTTP/2 pings.
-    pub(crate) ping: Duration,
+    pub(crate) ping_interval: Duration,
     #[cfg(feature = "tls")]
     pub(crate) tls: super::tls::ClientTls,
 }
@@ -71,7 +71,7 @@ impl Default for Connector {
     fn default() -> Self {
         Self {
             timeout: DEFAULT_CONNECT_TIMEOUT,
-            ping: DEFAULT_PING_INTERVAL,
+            ping_interval: DEFAULT_PING_INTERVAL,
             #[cfg(feature = "tls")]
             tls: Default::default(),
         }

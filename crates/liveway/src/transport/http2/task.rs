@@ -84,8 +84,8 @@ impl ConnectionTask {
         let mut builder = Builder::new(TokioExecutor::new());
         builder
             .timer(TokioTimer::new())
-            .keep_alive_interval(self.connector.ping)
-            .keep_alive_timeout(self.connector.ping.min(MAX_PING_TIMEOUT))
+            .keep_alive_interval(self.connector.ping_interval)
+            .keep_alive_timeout(self.connector.ping_interval.min(MAX_PING_TIMEOUT))
             .initial_max_send_streams(STREAM_LIMIT_UNKNOWN)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)

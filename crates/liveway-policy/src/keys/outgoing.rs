@@ -8,7 +8,7 @@ use crate::{Text, limits};
 /// Keys that are about to be sent. The fields are those of [`Keys`], but borrowed, so that a call can fill
 /// some in from the caller's location without copying.
 #[derive(Clone, Copy, Debug)]
-pub struct Wire<'a> {
+pub struct OutgoingKeys<'a> {
     pub space: &'a str,
     pub rule: &'a str,
     pub user: &'a str,
@@ -21,7 +21,7 @@ pub struct Wire<'a> {
     pub foreign: &'a str,
 }
 
-impl<'a> Wire<'a> {
+impl<'a> OutgoingKeys<'a> {
     /// The keys as they are, with nothing filled in.
     pub fn of(keys: &'a Keys) -> Self {
         let Keys { space, rule, user, lane_space, lane, consumer, carried, foreign, labelled: _ } = keys;
