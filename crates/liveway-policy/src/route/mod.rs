@@ -6,7 +6,7 @@
 //! group -> unit -> destination -> lane -> cell (or distance, if no single unit was chosen)
 //! ```
 //!
-//! [`guard`] is the provider's side of the same rules, and [`edge`] holds what only a gateway decides.
+//! `guard` is the provider's side of the same rules, and `edge` holds what only a gateway decides.
 
 mod cell;
 mod destination;
