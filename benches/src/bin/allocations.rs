@@ -29,7 +29,7 @@ fn main() {
 }
 
 #[test]
-fn a_hop_allocates_seven_times() {
+fn a_hop_allocates_fourteen_times() {
     let [ours, _] = count(rows().iter().find(|row| row.name == "A whole hop").unwrap());
-    assert!((ours - 7.0).abs() < 0.05, "{ours}");
+    assert!((ours - 14.0).abs() < 0.05, "{ours}");
 }

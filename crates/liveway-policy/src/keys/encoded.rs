@@ -1,13 +1,16 @@
 //! The keys that many calls share, encoded once.
 
 use bytes::{Bytes, BytesMut};
-use http::{HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::header::header_of;
+use super::header::{BAGGAGE, header_of};
 use super::name::{KnownKey, LABEL};
 use super::outgoing::OutgoingKeys;
 use super::value::fits_known_header;
 use crate::{Text, baggage};
+
+/// Room in the index of a call's headers: for the keys, a few of its own, and those that are added later.
+const TEMPLATE_CAPACITY: usize = 12;
 
 /// The known keys other than the user, in both forms. They seldom differ from one call to the next.
 pub(super) struct EncodedKeys {
@@ -21,6 +24,8 @@ pub(super) struct EncodedKeys {
     pub(super) headers: Vec<(HeaderName, HeaderValue)>,
     /// The first key that no plain header can carry.
     pub(super) needs_baggage: Option<KnownKey>,
+    /// `headers` as a map, with empty values for the user and the baggage.
+    template: HeaderMap,
     pub(super) before_user: EncodedMembers,
     pub(super) after_user: EncodedMembers,
 }
@@ -44,7 +49,13 @@ impl EncodedKeys {
         let before_user = outgoing.known().filter(|(key, _)| *key < KnownKey::User).map(named);
         let after_user = outgoing.known().filter(|(key, _)| *key > KnownKey::User).map(named);
 
+        let blanks =
+            [header_of(KnownKey::User), BAGGAGE.clone()].map(|name| (name, HeaderValue::from_static("")));
+        let mut template = HeaderMap::with_capacity(TEMPLATE_CAPACITY);
+        template.extend(headers.iter().cloned().chain(blanks));
+
         Self {
+            template,
             space: outgoing.space.into(),
             rule: outgoing.rule.into(),
             lane_space: outgoing.lane_space.into(),
@@ -56,6 +67,21 @@ impl EncodedKeys {
             before_user: EncodedMembers::new(before_user),
             after_user: EncodedMembers::new(after_user.chain([(LABEL, outgoing.label())])),
         }
+    }
+
+    /// All the headers of a call. Copying a map hashes no name, where inserting into one hashes each.
+    #[inline]
+    pub(super) fn header_map(&self, user: HeaderValue, baggage: HeaderValue) -> HeaderMap {
+        let mut headers = self.template.clone();
+        let mut user = Some(user);
+        let mut baggage = Some(baggage);
+        for (name, blank) in headers.iter_mut().filter(|(_, value)| value.is_empty()) {
+            let value = if name == BAGGAGE { baggage.take() } else { user.take() };
+            if let Some(value) = value {
+                *blank = value;
+            }
+        }
+        headers
     }
 
     /// Whether these are the keys of `outgoing`.

@@ -35,17 +35,16 @@ impl KnownKey {
     /// The key with exactly this name.
     #[inline]
     pub(super) fn from_name(name: &str) -> Option<Self> {
-        // Every header of a request comes here. The length picks one candidate, so one comparison is enough.
-        let candidate = match name.len() {
-            10 => Self::User,
-            11 => Self::Lane,
-            14 => Self::Rule,
-            15 if name.starts_with("x-li") => Self::Space,
-            15 => Self::LaneSpace,
-            18 => Self::Consumer,
-            _ => return None,
-        };
-        (name == candidate.name()).then_some(candidate)
+        // Every header of a request comes here. A match on literals compares them without a call.
+        match name {
+            "x-live-space-id" => Some(Self::Space),
+            "x-live-rule-id" => Some(Self::Rule),
+            "x-live-uid" => Some(Self::User),
+            "x-lane-space-id" => Some(Self::LaneSpace),
+            "x-lane-code" => Some(Self::Lane),
+            "x-service-consumer" => Some(Self::Consumer),
+            _ => None,
+        }
     }
 }
 

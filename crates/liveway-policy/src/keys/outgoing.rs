@@ -23,6 +23,7 @@ pub struct OutgoingKeys<'a> {
 
 impl<'a> OutgoingKeys<'a> {
     /// The keys as they are, with nothing filled in.
+    #[inline]
     pub fn of(keys: &'a Keys) -> Self {
         let Keys { space, rule, user, lane_space, lane, consumer, carried, foreign, labelled: _ } = keys;
         Self { space, rule, user, lane_space, lane, consumer, default_lane: false, carried, foreign }

@@ -105,7 +105,11 @@ impl<'k> Reader<'k> {
         // The request's foreign members come first, and win over those that were already here.
         let inherited = std::mem::take(&mut self.keys.foreign);
         for line in lines {
-            let rest = lossy_text(self.read_leading_keys(line.as_bytes()));
+            let rest = self.read_leading_keys(line.as_bytes());
+            if rest.is_empty() {
+                continue;
+            }
+            let rest = lossy_text(rest);
             for member in baggage::members(&rest) {
                 self.read_member(&member, rest.len());
             }

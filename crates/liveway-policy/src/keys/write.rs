@@ -13,6 +13,8 @@ use crate::refusal::{Reason, Refusal};
 
 /// How many combinations of space, rule, lane and consumer are kept encoded.
 const CACHED_COMBINATIONS: usize = 8;
+/// A request with at most this many headers is given a copy of the encoded keys, and its own are added to that.
+const FEW_HEADERS: usize = 3;
 /// The size of the blocks that header values are cut from.
 const BLOCK_BYTES: usize = 8_192;
 /// A block with less room than this is reclaimed or replaced.
@@ -44,6 +46,21 @@ impl Writer {
     ) -> Result<(), Refusal> {
         outgoing.check_lengths()?;
         let encoded = self.cache.get_or_encode(outgoing);
+
+        // Most calls have a user and few headers of their own, and then it is cheaper to move those.
+        let is_usual =
+            forms == Forms::BOTH && outgoing.carried.is_empty() && fits_known_header(outgoing.user);
+        if is_usual
+            && headers.len() <= FEW_HEADERS
+            && let Some(user) = self.arena.copy(outgoing.user)
+            && let Some(baggage) = self.arena.value(|out| write_baggage(outgoing, encoded, forms, out))
+        {
+            let own = std::mem::replace(headers, encoded.header_map(user, baggage));
+            if !own.is_empty() {
+                headers.extend(own);
+            }
+            return Ok(());
+        }
 
         // The plain headers include the user's. The other two are the baggage and a deadline.
         let plain_headers =
@@ -171,5 +188,35 @@ impl Arena {
     #[inline]
     fn copy(&mut self, text: &str) -> Option<HeaderValue> {
         self.value(|out| out.extend_from_slice(text.as_bytes()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::keys::Keys;
+
+    #[test]
+    fn a_request_gets_the_same_keys_and_keeps_its_headers_however_many_it_has() {
+        let keys =
+            Keys { space: "shop".into(), user: "alice".into(), lane: "beta".into(), ..Keys::default() };
+        for count in 0..=FEW_HEADERS + 1 {
+            let mut headers = HeaderMap::new();
+            for _ in 0..count {
+                headers.append("accept", HeaderValue::from_static(""));
+            }
+            Writer::default().write(&OutgoingKeys::of(&keys), &mut headers, Forms::BOTH).unwrap();
+
+            assert_eq!(headers.get_all("accept").iter().filter(|value| value.is_empty()).count(), count);
+            assert_eq!(headers.len(), count + 4);
+            assert_eq!(
+                [&headers["x-live-uid"], &headers["x-live-space-id"], &headers["x-lane-code"]],
+                ["alice", "shop", "beta"]
+            );
+            assert_eq!(
+                headers["baggage"],
+                "x-live-space-id=shop,x-live-uid=alice,x-lane-code=beta,OpenSergo-Label=beta"
+            );
+        }
     }
 }

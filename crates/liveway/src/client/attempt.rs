@@ -5,7 +5,7 @@ use tracing::Span;
 use super::Steps;
 use super::call::{Call, after};
 use super::reservation::Reservation;
-use crate::clock::{NEVER, Nanos, SECOND};
+use crate::clock::{Nanos, SECOND};
 use crate::transport::{Endpoint, TimeLimit};
 
 /// An instance is sent the time left in whole milliseconds, so its timer may run out a little before ours.
@@ -101,7 +101,6 @@ impl<'c> Attempt<'c> {
     #[inline]
     pub(super) fn endpoint(&self) -> Option<Endpoint> {
         let instance = self.call.target.pool.members[self.member?].instance.clone();
-        let time_limit = (self.time_limit != NEVER).then(|| self.call.clock().instant(self.time_limit));
-        Some(Endpoint::new(instance, self.number, TimeLimit(time_limit)))
+        Some(Endpoint::new(instance, self.number, TimeLimit::at(self.call.clock(), self.time_limit)))
     }
 }

@@ -7,7 +7,7 @@ use http::uri::PathAndQuery;
 use http::{Method, Request};
 use liveway_policy::Text;
 use liveway_policy::keys::{self, Keys};
-use liveway_policy::request::{Connection, Request as PolicyRequest, field, header_text, is_grpc};
+use liveway_policy::request::{self, Connection, Request as PolicyRequest, field, header_text};
 use liveway_policy::route::edge::Origin;
 use liveway_policy::route::{Narrowing, RouteQuery, Scope};
 use liveway_policy::service::{Cluster, EffectivePolicy, Mode};
@@ -80,9 +80,15 @@ impl<'a> Call<'a> {
         steps: Steps,
     ) -> Self {
         let headers = request.headers();
-        let is_grpc = !headers.is_empty() && is_grpc(headers);
-        let group =
-            field(headers, &keys::GROUP).map(|group| Text::from(header_text(group))).unwrap_or_default();
+        let mut is_grpc = false;
+        let mut group = Text::default();
+        let mut asked_timeout = None;
+        if !headers.is_empty() {
+            is_grpc = request::is_grpc(headers);
+            group =
+                field(headers, &keys::GROUP).map(|group| Text::from(header_text(group))).unwrap_or_default();
+            asked_timeout = deadline::read(headers, is_grpc);
+        }
         let service = &target.service;
         let governed =
             service.govern(service.group(&group), &PolicyRequest::of(request, Connection::UNKNOWN), is_grpc);
@@ -94,7 +100,7 @@ impl<'a> Call<'a> {
         let mut retry = RetryRule::NONE;
         if steps.contains(Steps::FAILOVER) {
             let inherited = context.data().deadline.map_or(NEVER, |deadline| clock.at(deadline));
-            let by_caller = inherited.min(after(now, deadline::read(headers, is_grpc)));
+            let by_caller = inherited.min(after(now, asked_timeout));
             deadline = Deadline::earlier(after(now, cluster.timeout), by_caller);
             retry = RetryRule::new(cluster, governed.method, request.method());
         }

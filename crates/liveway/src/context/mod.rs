@@ -8,9 +8,9 @@ mod screen;
 mod sighting;
 
 use std::borrow::Cow;
+use std::sync::LazyLock;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use bytes::BytesMut;
@@ -18,6 +18,8 @@ use liveway_policy::baggage;
 use liveway_policy::keys::{Keys, is_routing_key};
 use liveway_policy::request::is_token;
 use tokio::time::Instant;
+// Unlike the standard one it has no weak count, so asking whether it is shared takes no atomic write.
+use triomphe::Arc;
 
 pub use self::current::Scoped;
 pub(crate) use self::current::{Attached, for_call};

@@ -10,10 +10,10 @@ use http::uri::Scheme;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
-use tokio::time::Instant;
 use tower::{BoxError, ServiceExt};
 
 use super::socket::{Protocol, Socket, Stream};
+use crate::clock::{Clock, NEVER, Nanos};
 
 /// How often idle connections are looked for. One is closed after it has been idle for between one and
 /// two of these intervals.
@@ -34,10 +34,16 @@ const TCP_USER_TIMEOUT: Duration = Duration::from_secs(20);
 /// If the attempt is still waiting for its connection then, nothing has been sent, and any request may
 /// be retried. Only the transport knows that, so it fails with `Connect` at that time.
 #[derive(Clone, Copy)]
-pub(crate) struct TimeLimit(pub(crate) Option<Instant>);
+pub(crate) struct TimeLimit(Option<(Clock, Nanos)>);
 
 impl TimeLimit {
     pub(crate) const NONE: Self = Self(None);
+
+    /// The time `limit` on `clock`.
+    #[inline]
+    pub(crate) fn at(clock: Clock, limit: Nanos) -> Self {
+        Self((limit != NEVER).then_some((clock, limit)))
+    }
 
     /// Waits for a connection until the limit.
     ///
@@ -53,7 +59,7 @@ impl TimeLimit {
     }
 
     fn has_passed(self) -> bool {
-        self.0.is_some_and(|limit| Instant::now() >= limit)
+        self.0.is_some_and(|(clock, limit)| clock.now() >= limit)
     }
 }
 
