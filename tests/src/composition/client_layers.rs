@@ -156,3 +156,45 @@ async fn layers_around_the_ready_made_client_send_the_keys_to_services_only() {
     let calls = (layers.len() * Foreign::ALL.len() * 2) as f64;
     assert_eq!(metric(&governance.metrics(), &["requests_total", "client", "\"ok\""]), calls);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_layer_between_that_turns_an_unknown_host_into_a_service_gets_every_step() {
+    for foreign in Foreign::ALL {
+        let rig = two_units(UNIT_AND_RETRY).await;
+        let governance = &rig.governance;
+        let inner = under(BalanceLayer::new(governance), boxed(rig.backend.clone()));
+        let aliasing = inner.map_request(|mut request: Request<Body>| {
+            *request.uri_mut() = "http://svc/".parse().unwrap();
+            request
+        });
+        let outer = UnitLayer::new(governance).and(PropagateLayer::new(governance));
+        let client = under(outer, foreign.around(boxed(aliasing), &Hosts::default()));
+
+        for _ in 0..20 {
+            let host = Context::new().with_user("bob").scope(ask(&client, "http://svc.internal/", &[])).await;
+            assert!(host.starts_with('w'), "{foreign:?}: {host}");
+        }
+        assert!(rig.seen().iter().all(|seen| seen.header("x-live-uid") == "bob"), "{foreign:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_context_that_a_layer_between_gives_holds_from_the_first_call_on() {
+    for foreign in Foreign::ALL {
+        let rig = two_units(UNIT_AND_RETRY).await;
+        rig.script(|_| Act::Name.after(150));
+        let governance = &rig.governance;
+        let inner = under(UnitLayer::new(governance), boxed(rig.backend.clone()));
+        let giving = inner.map_request(|mut request: Request<Body>| {
+            request.extensions_mut().insert(Context::new().with_user("alice").with_timeout(ms(20)));
+            request
+        });
+        let outer = FailoverLayer::new(governance).and(PropagateLayer::new(governance));
+        let client = under(outer, foreign.around(boxed(giving), &Hosts::default()));
+
+        let outcome = Context::new().with_user("bob").scope(ask(&client, "/", &[])).await;
+        assert_eq!(outcome, "deadline_exceeded", "{foreign:?}");
+        let [seen] = &rig.seen()[..] else { panic!("{foreign:?} did not make one attempt") };
+        assert!(seen.host.starts_with('e') && seen.header("x-live-uid") == "alice", "{foreign:?}: {seen:?}");
+    }
+}

@@ -80,10 +80,17 @@ enum Reader {
     Attaching,
     /// A span between a layer of ours that believes the keys, and the edge.
     InsideAContextLayer,
+    /// Its span is made while a `Context` of the application's is current.
+    InsideAScope,
 }
 
-const READERS: [Reader; 4] =
-    [Reader::TowerHttp, Reader::Instrumenting, Reader::Attaching, Reader::InsideAContextLayer];
+const READERS: [Reader; 5] = [
+    Reader::TowerHttp,
+    Reader::Instrumenting,
+    Reader::Attaching,
+    Reader::InsideAContextLayer,
+    Reader::InsideAScope,
+];
 
 fn app(rig: &Rig, reader: Reader, handler: Handler) -> Router {
     let client = rig.client.clone();
@@ -99,6 +106,12 @@ fn app(rig: &Rig, reader: Reader, handler: Handler) -> Router {
             let context = extracted(&request);
             edge.clone().oneshot(request).with_context(context)
         })),
+        Reader::InsideAScope => {
+            let traced = edge.layer(TraceLayer::new_for_http().make_span_with(span_of));
+            Router::new().fallback_service(service_fn(move |request: Request<_>| {
+                Context::new().with_baggage("tenant", "t").scope(traced.clone().oneshot(request))
+            }))
+        }
         Reader::InsideAContextLayer => edge
             .layer(TraceLayer::new_for_http().make_span_with(|_: &Request<_>| tracing::info_span!("request")))
             .layer(ContextLayer::new(&rig.governance)),
@@ -163,6 +176,7 @@ async fn forged_keys_pass_in_no_spelling_that_the_sdk_reads() {
         "x-live-uid=first,x-live-uid=outsider",
         "x-live-uid=[outsider|second]",
         "x-live-uid=outsider%2541",
+        "x-live-uid=outsider%25%32%35%2541",
         "%78-live-uid=outsider",
         "%2578-live-uid=outsider",
         "theirs=1;%2Cx-live-uid=outsider",
@@ -216,4 +230,30 @@ async fn keys_that_the_application_sets_on_purpose_pass() {
     call(rig.client.clone()).with_context(in_beta("outsider")).await;
     let seen = rig.seen().pop().unwrap();
     assert_eq!((seen.host.as_str(), seen.header("x-live-uid")), ("beta", "outsider"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_clients_odd_value_does_not_silence_other_values_of_its_key() {
+    let rig = front(true).await;
+    sent(&rig, Reader::Attaching, |client| Box::pin(call(client)), "x-lane-code=%25").await;
+
+    let job = Otel::new().with_baggage([KeyValue::new("x-lane-code", "beta")]);
+    assert_eq!(rig.ask("/", &[]).with_context(job).await, "beta");
+}
+
+#[tokio::test(start_paused = true)]
+async fn behind_a_buffer_a_call_keeps_its_context_whatever_baggage_the_span_has() {
+    let _tracer = tracer();
+    let handler: Handler = |client| {
+        let buffered = tower::buffer::Buffer::new(client, 1);
+        Box::pin(
+            Context::current()
+                .with_user("insider")
+                .scope(async move { drop(ask(&buffered, "/", &[]).await) }),
+        )
+    };
+    for reader in READERS {
+        let seen = sent(&front(true).await, reader, handler, FORGED).await;
+        assert_eq!((seen.host.as_str(), seen.header("x-live-uid")), ("stable", "insider"), "{reader:?}");
+    }
 }

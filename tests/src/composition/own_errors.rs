@@ -81,14 +81,26 @@ async fn an_own_layers_error_on_a_retry_is_not_hidden_by_the_earlier_response() 
 async fn the_failure_of_an_own_layers_call_to_another_service_is_not_this_services() {
     let tokens = Rig::new("", "token-server").await;
     tokens.script(|_| Act::Refuse);
-    let governance = govern("caller", &[&service(POLICY)], "a b c").await;
-    let fetching_a_token = boxed(service_fn(move |_| tokens.client.clone().oneshot(request("/token", &[]))));
+    for url in ["http://svc/token", "http://tokens.test/"] {
+        let governance = govern("caller", &[&service(POLICY)], "a b c").await;
+        let client = tokens.client.clone();
+        let fetching_a_token = boxed(service_fn(move |_| client.clone().oneshot(request(url, &[]))));
 
-    for _ in 0..10 {
-        call(&governance, &fetching_a_token, "/").await.unwrap_err();
+        for _ in 0..10 {
+            let error = call(&governance, &fetching_a_token, "/").await.unwrap_err();
+            assert_eq!(error.kind(), CallErrorKind::Middleware, "{url}");
+        }
+        assert_eq!(metric(&governance.metrics(), &["retries"]), 0.0, "{url}");
+        assert_eq!(open_breakers(&governance, "each"), 0.0, "{url}");
     }
-    assert_eq!(metric(&governance.metrics(), &["retries"]), 0.0);
-    assert_eq!(open_breakers(&governance, "each"), 0.0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_unknown_hosts_error_keeps_its_kind_through_all_our_layers() {
+    let rig = Rig::new(POLICY, "a").await;
+    rig.script(|_| Act::Refuse);
+    let error = call(&rig.governance, &boxed(rig.client.clone()), "http://example.test/").await.unwrap_err();
+    assert_eq!(error.kind(), CallErrorKind::Connect);
 }
 
 #[tokio::test(start_paused = true)]

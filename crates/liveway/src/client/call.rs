@@ -141,8 +141,13 @@ impl<'a> Call<'a> {
         Self { context: self.context.clone().with_user(user), ..self.clone() }
     }
 
-    /// The call as a layer inside a failover layer makes it: under that layer's deadline, and only once.
-    pub(super) fn under_outer_failover(self, deadline: Deadline) -> Self {
+    /// The call as a layer inside a failover layer makes it: only once, and under that layer's deadline.
+    /// A layer between the two may have given the context an earlier one.
+    pub(super) fn under_outer_failover(self, outer: Deadline) -> Self {
+        let deadline = match self.context.data().deadline.map(|deadline| self.clock().at(deadline)) {
+            Some(at) if at < outer.at => Deadline { at, is_by_policy: false },
+            _ => outer,
+        };
         Self { deadline, retry: RetryRule::NONE, ..self }
     }
 
@@ -223,7 +228,7 @@ impl Deadline {
 impl RetryRule {
     const NONE: Self = Self { mode: Mode::Failfast, retries_responses: false, may_run_twice: false };
 
-    /// `method` is the name of an RPC, or the `verb` again.
+    /// A policy may name a call by its HTTP `verb` or by its `method`. For gRPC that is the RPC's name.
     #[inline]
     fn new(cluster: &Cluster, method: &str, verb: &Method) -> Self {
         let is_named = || cluster.methods.contains(method) || cluster.methods.contains(verb.as_str());

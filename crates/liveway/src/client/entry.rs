@@ -32,6 +32,7 @@ pub(super) fn start<'a, S: Inner + 'a>(
     inner: S,
     mut request: Request<Body>,
 ) -> CallFuture<'a> {
+    // A layer in the middle only adds its steps, for the innermost to take. Failover must run where it stands.
     if let Some(handoff) = request.extensions_mut().get_mut::<Handoff>() {
         let adds_failover = steps.difference(handoff.steps).contains(Steps::FAILOVER);
         if !adds_failover && inside.is_some_and(|inside| inside.is_layer()) {
@@ -47,43 +48,105 @@ pub(super) fn start<'a, S: Inner + 'a>(
         return Box::pin(forward(inner, request));
     }
 
-    let view = runtime.store.view.load_full();
-    let context = view.settings.context_for_call(request.extensions().get().cloned());
-    Box::pin(call_as_outermost_layer(view, context, steps, inside.cloned(), inner, request))
+    let new_call = NewCall::of(&mut request, runtime, steps, inside);
+    Box::pin(call_as_outermost_layer(new_call, inner, request))
+}
+
+/// What the outermost layer settles when it is called, before its future runs.
+struct NewCall {
+    view: Arc<View>,
+    context: Context,
+    /// False if no context was given or current, so that `context` has only OpenTelemetry's baggage.
+    had_context: bool,
+    steps: Steps,
+    inside: Option<Arc<Inside>>,
+}
+
+/// In the extensions of a request to a host that is no known service. A layer further in may yet turn that
+/// host into a service, and then the call must have the steps of all our layers.
+#[derive(Clone)]
+struct UnusedSteps {
+    steps: Steps,
+    context: Context,
+}
+
+impl NewCall {
+    #[inline]
+    fn of(
+        request: &mut Request<Body>,
+        runtime: &Runtime,
+        mut steps: Steps,
+        inside: Option<&Arc<Inside>>,
+    ) -> Self {
+        let mut given = request.extensions().get::<Context>().cloned();
+        if let Some(outer) = request.extensions_mut().remove::<UnusedSteps>() {
+            steps |= outer.steps;
+            given = given.or(Some(outer.context));
+        }
+
+        let view = runtime.store.view.load_full();
+        let context = given.unwrap_or_else(Context::current);
+        let had_context = !context.is_empty();
+        Self {
+            context: view.settings.with_otel_baggage(context),
+            view,
+            had_context,
+            steps,
+            inside: inside.cloned(),
+        }
+    }
+
+    /// Behind a `Buffer`, a layer is called in the worker's task. That has the caller's span but not its
+    /// context, which shows only when the caller polls the future.
+    #[inline]
+    fn look_again_for_context(&mut self) {
+        if self.had_context {
+            return;
+        }
+        let current = Context::current();
+        if !current.is_empty() || self.context.is_empty() {
+            self.context = self.view.settings.with_otel_baggage(current);
+        }
+    }
 }
 
 #[inline]
 #[expect(clippy::manual_async_fn, reason = "an async fn would keep a second copy of the request")]
 fn call_as_outermost_layer<S: Inner>(
-    view: Arc<View>,
-    mut context: Context,
-    steps: Steps,
-    inside: Option<Arc<Inside>>,
+    mut new_call: NewCall,
     mut inner: S,
     mut request: Request<Body>,
 ) -> impl Future<Output = CallResult> {
     async move {
+        new_call.look_again_for_context();
+        let NewCall { view, mut context, steps, inside, .. } = new_call;
         let Some(target) = view.snapshot.target_of(request.uri()) else {
-            if steps.contains(Steps::PROPAGATE) {
-                propagate::remove_keys(request.headers_mut());
+            if inside.is_some() {
+                // The keys on the request are about to be removed. A key that is too long is simply lost.
+                let _ = propagate::read_keys(&mut context, request.headers_mut(), &view.settings);
+                request.extensions_mut().insert(UnusedSteps { steps, context });
             }
-            request.extensions_mut().remove::<Endpoint>();
-            return Box::pin(forward(inner, request)).await;
+            return Box::pin(call_unknown_host(steps, inner, request)).await;
         };
 
-        // Behind a `Buffer`, `start` runs in the worker's task, and only this future in the caller's.
-        if context.is_empty() {
-            context = view.settings.context_for_call(None);
-        }
         let nesting = Nesting::new(None, steps, inside);
         let keys = propagate::read_keys(&mut context, request.headers_mut(), &view.settings);
-
         let call = Call::new(&view, target, context, &request, steps);
         if let Err(refusal) = keys {
             return Report::begin(&call, &nesting).fail(&call, AttemptFailure::refused(&call, refusal));
         }
         stack::run(&call, Plan::default(), &nesting, &mut inner, &mut request).await
     }
+}
+
+/// Sends a request as it is, but for its routing keys.
+async fn call_unknown_host<S: Inner>(steps: Steps, inner: S, mut request: Request<Body>) -> CallResult {
+    if steps.contains(Steps::PROPAGATE) {
+        propagate::remove_keys(request.headers_mut());
+    }
+    // If it is an attempt that a layer has sent elsewhere, such as to a proxy, its errors are still that attempt's.
+    let is_attempt = request.extensions_mut().remove::<Endpoint>().is_some();
+    forward(inner, request).await.map_err(|error| if is_attempt { error } else { error.ending_a_call() })
 }
 
 async fn call_as_inner_layer<S: Inner>(
@@ -100,11 +163,14 @@ async fn call_as_inner_layer<S: Inner>(
 
     // A layer between may also have sent it to another host. That makes a new call.
     if !outer.is_still_the_target_of(&request) {
-        return Box::pin(call_as_outermost_layer(outer.view.clone(), context, steps, inside, inner, request))
-            .await;
+        let new_call = NewCall { view: outer.view.clone(), context, had_context: true, steps, inside };
+        return Box::pin(call_as_outermost_layer(new_call, inner, request)).await;
     }
 
     let plan = outer.take_over(&mut request);
+    if plan.taken.contains(Steps::PROPAGATE) {
+        propagate::withdraw_keys(&outer.context, request.headers_mut(), &outer.view);
+    }
     let nesting = Nesting::new(Some(outer.clone()), steps, inside);
     let keys = propagate::read_keys(&mut context, request.headers_mut(), &outer.view.settings);
 

@@ -78,6 +78,6 @@ pub(super) async fn forward<S: Inner>(
     request: Request<Body>,
 ) -> Result<Response<Body>, CallError> {
     poll_fn(|cx| inner.poll_ready(cx)).await?;
-    let response = inner.send(request, None).await.map_err(CallError::of_service)?;
+    let response = inner.send(request, None).await.map_err(CallError::passed_on)?;
     Ok(response.map(Body::new))
 }

@@ -6,7 +6,7 @@ use bytes::BytesMut;
 use http::{HeaderMap, HeaderValue, Request};
 use liveway_policy::Refusal;
 use liveway_policy::keys::{self, Forms, Keys, Writer};
-use liveway_policy::route::outgoing;
+use liveway_policy::route::{Scope, outgoing};
 use tower::Layer;
 
 use super::call::Call;
@@ -14,6 +14,7 @@ use super::{ClientLayer, ClientService, Steps};
 use crate::context::{BaggageScreen, Context};
 use crate::protocol::body::Body;
 use crate::runtime::settings::Settings;
+use crate::runtime::view::View;
 
 thread_local! {
     /// Only a cache: it holds encoded keys, and a block from which header values are cut.
@@ -109,6 +110,24 @@ pub(super) fn write_keys(call: &Call<'_>, request: &mut Request<Body>) -> Result
         request.extensions_mut().insert(screen);
     }
     Ok(())
+}
+
+/// Removes the headers that [`write_keys`] wrote for `context`, unless a layer has changed them since. They
+/// would otherwise pass for the application's own, and win over a context that such a layer has given.
+#[cold]
+pub(super) fn withdraw_keys(context: &Context, headers: &mut HeaderMap, view: &View) {
+    let snapshot = &view.snapshot;
+    let keys = &context.data().keys;
+    let keys =
+        outgoing(&snapshot.policy, &snapshot.here, keys, Scope::of(&snapshot.policy, &snapshot.here, keys));
+    let mut written = HeaderMap::new();
+    let _ = WRITER.with_borrow_mut(|writer| writer.write(&keys, &mut written, view.settings.forms));
+
+    for (name, value) in &written {
+        if headers.get_all(name).iter().eq([value]) {
+            headers.remove(name);
+        }
+    }
 }
 
 /// Removes the routing keys from a request to a host that is no known service, even those that a propagator

@@ -7,16 +7,15 @@ use opentelemetry::baggage::{Baggage, BaggageExt};
 use opentelemetry::trace::{SpanId, TraceContextExt, TraceId};
 use opentelemetry::{Context as Otel, ContextGuard, Key, StringValue};
 
-use super::outside::{Fingerprint, OutsideKeys, Trace, is_disguised};
-use super::sighting::Sighting;
-use super::{Context, Provenance, add_member};
+use super::outside::{Fingerprint, OutsideKeys, Trace, TracedKeys, is_disguised};
+use super::{Context, add_member};
 
-/// How a [`Context`] was shown to OpenTelemetry. It is left in OpenTelemetry's context, to tell what
+/// A [`Context`] as it was given to OpenTelemetry. It is left in OpenTelemetry's context, to tell what
 /// the application has changed since.
 struct OtelView {
     context: Context,
-    /// Holds the baggage as it was shown. That cannot be freed meanwhile, so its address names it.
-    shown: Otel,
+    /// Holds the baggage as it was given. That cannot be freed meanwhile, so its address names it.
+    original: Otel,
     /// The members that the application had set around the request, which `context` lacks.
     added: Vec<Key>,
 }
@@ -28,13 +27,13 @@ impl OtelView {
     }
 
     /// Whether this member comes from the view's context, and not from the application.
-    fn has_shown(&self, key: &Key, value: &StringValue) -> bool {
-        self.shown.baggage().get(key) == Some(value) && !self.added.contains(key)
+    fn has_member(&self, key: &Key, value: &StringValue) -> bool {
+        self.original.baggage().get(key) == Some(value) && !self.added.contains(key)
     }
 
     /// Whether `baggage` holds the view's context and nothing else.
     fn is_all_of(&self, baggage: &Baggage) -> bool {
-        self.added.is_empty() && std::ptr::eq(self.shown.baggage(), baggage)
+        self.added.is_empty() && std::ptr::eq(self.original.baggage(), baggage)
     }
 }
 
@@ -58,7 +57,7 @@ impl Bridge {
                 self.0.take_if(|built| built.outer_span != outer_span);
             }
             self.0
-                .get_or_insert_with(|| Box::new(Built { otel: show(context, outer), outer_span }))
+                .get_or_insert_with(|| Box::new(Built { otel: export(context, outer), outer_span }))
                 .otel
                 .clone()
         });
@@ -66,17 +65,20 @@ impl Bridge {
     }
 }
 
-/// The members of `otel`'s baggage that no view has put there.
-fn unshown<'a>(otel: &'a Otel, view: Option<&OtelView>) -> impl Iterator<Item = (&'a Key, &'a str, &'a str)> {
+/// The members of `otel`'s baggage that do not come from `view`.
+fn members_not_from<'a>(
+    otel: &'a Otel,
+    view: Option<&OtelView>,
+) -> impl Iterator<Item = (&'a Key, &'a str, &'a str)> {
     let members = otel.baggage().iter();
     members
-        .filter(move |(key, (value, _))| !view.is_some_and(|view| view.has_shown(key, value)))
+        .filter(move |(key, (value, _))| !view.is_some_and(|view| view.has_member(key, value)))
         .map(|(key, (value, properties))| (key, value.as_str(), properties.as_str()))
         .filter(|(key, _, properties)| !is_disguised(key.as_str(), properties))
 }
 
 /// `outer` with the keys and the baggage of `context`.
-fn show(context: &Context, outer: &Otel) -> Otel {
+fn export(context: &Context, outer: &Otel) -> Otel {
     let keys = &context.data().keys;
     let mut baggage = Baggage::new();
     OutgoingKeys::of(keys).for_each(|name, value| {
@@ -86,7 +88,7 @@ fn show(context: &Context, outer: &Otel) -> Otel {
 
     // A propagator may have read the client's routing keys already, so only other members are kept.
     let mut added = Vec::new();
-    for (key, value, properties) in unshown(outer, OtelView::of(outer)) {
+    for (key, value, properties) in members_not_from(outer, OtelView::of(outer)) {
         if !is_routing_key(key.as_str()) {
             added.push(key.clone());
             baggage.insert_with_metadata(key.clone(), value.to_owned(), properties);
@@ -103,7 +105,7 @@ fn show(context: &Context, outer: &Otel) -> Otel {
     }
 
     let inner = outer.with_baggage(baggage);
-    inner.with_value(OtelView { context: context.clone(), shown: inner.clone(), added })
+    inner.with_value(OtelView { context: context.clone(), original: inner.clone(), added })
 }
 
 /// `context` with the baggage that the application has set through OpenTelemetry.
@@ -118,15 +120,17 @@ pub(super) fn absorb(context: Context, outside: &OutsideKeys) -> Context {
             return context;
         }
 
-        let is_in_request = !matches!(context.data().provenance, Provenance::Application);
-        let is_believed = |name: &str, value: &str| match view {
-            // The baggage began as one that we showed, so each change is the application's.
-            Some(_) => true,
-            // It was read around the server layer, and its routing keys are the caller's own words.
-            None if is_in_request => false,
-            None => !outside.may_include(name, value, trace_of(current)),
+        let is_in_request = context.is_of_request();
+        let is_believed = |name: &str, value: &str| {
+            if view.is_some_and(|view| view.context.is_of_request()) {
+                // The baggage began as that of a request's context, so each change is the application's.
+                return true;
+            }
+            // Baggage that has no view was read around the server layer, and its keys are the caller's own words.
+            let is_callers = view.is_none() && is_in_request;
+            !is_callers && !outside.may_include(name, value, trace_of(current))
         };
-        let mut changed = Vec::from_iter(unshown(current, view));
+        let mut changed = Vec::from_iter(members_not_from(current, view));
         // The lane's own key wins over the label, as it does on the wire.
         changed.sort_by_key(|(key, ..)| (key.as_str() != LABEL, key.as_str()));
 
@@ -152,14 +156,14 @@ fn trace_of(otel: &Otel) -> Trace {
 }
 
 /// The routing keys in the current context, and in one in a request's `extensions`.
-pub(super) fn sightings(extensions: Option<&Extensions>) -> Vec<Sighting> {
-    let stored = extensions.and_then(Extensions::get).and_then(sighting);
-    Otel::map_current(sighting).into_iter().chain(stored).collect()
+pub(super) fn keys_in_contexts(extensions: Option<&Extensions>) -> Vec<TracedKeys> {
+    let stored = extensions.and_then(Extensions::get).and_then(traced_keys);
+    Otel::map_current(traced_keys).into_iter().chain(stored).collect()
 }
 
-fn sighting(otel: &Otel) -> Option<Sighting> {
+fn traced_keys(otel: &Otel) -> Option<TracedKeys> {
     let view = OtelView::of(otel);
-    let keys = unshown(otel, view).filter(|(key, ..)| is_routing_key(key.as_str()));
-    let keys: Vec<_> = keys.map(|(key, value, _)| Fingerprint::of_sent(key.as_str(), value)).collect();
-    (!keys.is_empty()).then(|| Sighting { keys, trace: trace_of(otel) })
+    let keys = members_not_from(otel, view).filter(|(key, ..)| is_routing_key(key.as_str()));
+    let keys: Vec<_> = keys.map(|(key, value, _)| Fingerprint::of(key.as_str(), value)).collect();
+    (!keys.is_empty()).then(|| TracedKeys { keys, trace: trace_of(otel) })
 }

@@ -17,12 +17,10 @@ pub(super) fn get() -> Context {
     CURRENT.try_with(|current| current.borrow().clone()).unwrap_or_default()
 }
 
-/// The context for a call: the one that is `given` with it, or else the current one. If the process
-/// `is_bridged`, it also has what the application has set as OpenTelemetry baggage.
+/// `context` with what the application has set as OpenTelemetry baggage, if the process `is_bridged`.
 #[inline]
 #[cfg_attr(not(feature = "opentelemetry"), expect(unused_variables))]
-pub(crate) fn for_call(given: Option<Context>, is_bridged: bool, outside: &OutsideKeys) -> Context {
-    let context = given.unwrap_or_else(get);
+pub(crate) fn with_otel_baggage(context: Context, is_bridged: bool, outside: &OutsideKeys) -> Context {
     #[cfg(feature = "opentelemetry")]
     if is_bridged {
         return super::bridge::absorb(context, outside);

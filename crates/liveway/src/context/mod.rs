@@ -4,8 +4,8 @@
 mod bridge;
 mod current;
 pub(crate) mod outside;
+mod removed;
 mod screen;
-mod sighting;
 
 use std::borrow::Cow;
 use std::sync::LazyLock;
@@ -22,10 +22,10 @@ use tokio::time::Instant;
 use triomphe::Arc;
 
 pub use self::current::Scoped;
-pub(crate) use self::current::{Attached, for_call};
+pub(crate) use self::current::{Attached, with_otel_baggage};
 use self::outside::Fingerprint;
+pub(crate) use self::removed::RemovedKeys;
 pub(crate) use self::screen::BaggageScreen;
-pub(crate) use self::sighting::OutsideReport;
 
 /// The user, lane, baggage and deadline of a request.
 ///
@@ -237,10 +237,16 @@ impl Context {
         self.0.as_deref().unwrap_or_else(|| &NOTHING)
     }
 
-    /// Whether nothing was ever put in it.
+    /// Whether this stands for no context at all. One that was made and has no keys is not empty.
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_none()
+    }
+
+    /// Whether a server layer has made it from a request, and not the application from nothing.
+    #[inline]
+    pub(crate) fn is_of_request(&self) -> bool {
+        !matches!(self.data().provenance, Provenance::Application)
     }
 
     /// The data, to be changed. It is copied first if another context shares it.

@@ -16,7 +16,6 @@ use liveway_policy::Map;
 use liveway_policy::baggage::{self, Member};
 use liveway_policy::keys::is_routing_key;
 use parking_lot::RwLock;
-use percent_encoding::percent_decode_str;
 use smallvec::SmallVec;
 
 pub(super) static BAGGAGE: HeaderName = HeaderName::from_static("baggage");
@@ -32,32 +31,32 @@ const TRACES: usize = 16;
 pub(crate) struct Fingerprint(u64);
 
 impl Fingerprint {
-    /// Of a member that a client sent, with its name and value decoded.
-    pub(super) fn of_sent(name: &str, value: &str) -> Self {
-        // An escape that is left would be decoded again after an injection, to a value that we cannot foresee.
-        if value.contains('%') { Self::of_any_value(name) } else { Self::of_pair(name, value) }
-    }
-
-    /// The fingerprints under which a member of a call's baggage would have been remembered.
-    fn matching(name: &str, value: &str) -> [Self; 2] {
-        [Self::of_pair(name, value), Self::of_any_value(name)]
-    }
-
-    /// Propagators trim a value, and some end it at an `=` or read `+` as a space. So only the letters
-    /// and digits before any `=` count.
-    fn of_pair(name: &str, value: &str) -> Self {
+    /// Propagators decode a value, perhaps more than once. They trim it, and some end it at an `=` or read `+`
+    /// as a space. So only the letters and digits before any `=` count, once no escape is left.
+    pub(super) fn of(name: &str, value: &str) -> Self {
+        let value = fully_decoded(value);
         let start = value.split('=').next().unwrap_or_default();
-        Self::of(name, Some(start.chars().filter(|character| character.is_alphanumeric()).collect()))
-    }
+        let value: String = start.chars().filter(|character| character.is_alphanumeric()).collect();
 
-    fn of_any_value(name: &str) -> Self {
-        Self::of(name, None)
-    }
-
-    fn of(name: &str, value: Option<String>) -> Self {
         let hasher = foldhash::quality::FixedState::default();
         Self(hasher.hash_one((name.trim().to_ascii_lowercase(), value)))
     }
+}
+
+/// What percent-decoding comes to when it is repeated until nothing changes, in one pass.
+fn fully_decoded(text: &str) -> String {
+    let mut decoded = Vec::with_capacity(text.len());
+    for byte in text.bytes() {
+        decoded.push(byte);
+        // The byte that an escape stands for may complete another escape.
+        while let [.., b'%', high, low] = decoded[..]
+            && let (Some(high), Some(low)) = (char::from(high).to_digit(16), char::from(low).to_digit(16))
+        {
+            decoded.truncate(decoded.len() - 3);
+            decoded.push((high * 16 + low) as u8);
+        }
+    }
+    String::from_utf8_lossy(&decoded).into_owned()
 }
 
 /// The routing keys that a propagator may find in a client's `baggage` headers.
@@ -68,7 +67,7 @@ pub(crate) fn sent_in(headers: &HeaderMap) -> Vec<Fingerprint> {
         add_routing_keys(&line, &mut sent);
         // The Rust SDK decodes properties and does not encode them again, so one can hide a whole member.
         if line.contains('%') {
-            add_routing_keys(&percent_decode_str(&line).decode_utf8_lossy(), &mut sent);
+            add_routing_keys(&fully_decoded(&line), &mut sent);
         }
     }
     sent
@@ -79,9 +78,9 @@ fn add_routing_keys(line: &str, sent: &mut Vec<Fingerprint>) {
     for member in line.split(',') {
         let pair = member.split(';').next().unwrap_or_default();
         let Some((name, value)) = pair.split_once('=') else { continue };
-        let name = percent_decode_str(name).decode_utf8_lossy();
-        if is_routing_key(name.trim()) || name.contains('%') {
-            sent.push(Fingerprint::of_sent(&name, &percent_decode_str(value).decode_utf8_lossy()));
+        let name = fully_decoded(name);
+        if is_routing_key(name.trim()) {
+            sent.push(Fingerprint::of(&name, value));
         }
     }
 }
@@ -89,11 +88,9 @@ fn add_routing_keys(line: &str, sent: &mut Vec<Fingerprint>) {
 /// Whether a propagator further on could make a routing key of a member that is none to us. It may
 /// decode the member's name, or a comma in its properties, and may do so once at each hop.
 pub(super) fn is_disguised(name: &str, properties: &str) -> bool {
-    let hides_a_name = name.contains('%') && {
-        let name = percent_decode_str(name).decode_utf8_lossy();
-        name.contains('%') || is_routing_key(name.trim())
-    };
-    hides_a_name || percent_decode_str(properties).any(|byte| matches!(byte, b',' | b'%'))
+    let hides_a_name = name.contains('%') && is_routing_key(fully_decoded(name).trim());
+    let hides_a_member = properties.contains([',', '%']) && fully_decoded(properties).contains(',');
+    hides_a_name || hides_a_member
 }
 
 /// A list of baggage members without the [disguised](is_disguised) ones, if it has any.
@@ -139,6 +136,12 @@ impl Trace {
     }
 }
 
+/// The routing keys in an OpenTelemetry context, and that context's trace.
+pub(super) struct TracedKeys {
+    pub(super) keys: Vec<Fingerprint>,
+    pub(super) trace: Trace,
+}
+
 /// Where a pair that a client sent may turn up.
 enum Reach {
     /// It was read into the spans of these traces.
@@ -155,7 +158,7 @@ pub(crate) struct OutsideKeys {
 }
 
 impl OutsideKeys {
-    /// Notes that these pairs were read into a span of `trace` or, with no trace, into who knows what.
+    /// Notes that these pairs were read into a span of `trace`. With no trace, they may turn up anywhere.
     pub(super) fn remember(&self, sent: &[Fingerprint], trace: Trace) {
         if sent.is_empty() {
             return;
@@ -198,19 +201,17 @@ impl OutsideKeys {
             (Reach::Traces(ids), Trace::Id(id)) => ids.contains(&id),
             (Reach::Traces(_), Trace::None) => false,
         };
-        pairs.len() >= PAIRS
-            || Fingerprint::matching(name, value).iter().any(|pair| pairs.get(pair).is_some_and(reaches))
+        pairs.len() >= PAIRS || pairs.get(&Fingerprint::of(name, value)).is_some_and(reaches)
     }
 
     /// Whether a request's own client has sent this baggage member: it is among those that were `sent`
     /// in its headers, or was seen in its trace.
     pub(super) fn came_with(&self, sent: &[Fingerprint], name: &str, value: &str, trace: Trace) -> bool {
-        let pairs = self.pairs.read();
-        let was_in_trace = |pair| match (pairs.get(pair), trace) {
-            (Some(Reach::Traces(ids)), Trace::Id(id)) => ids.contains(&id),
-            _ => false,
-        };
-        Fingerprint::matching(name, value).iter().any(|pair| sent.contains(pair) || was_in_trace(pair))
+        let pair = Fingerprint::of(name, value);
+        match (self.pairs.read().get(&pair), trace) {
+            (Some(Reach::Traces(ids)), Trace::Id(id)) if ids.contains(&id) => true,
+            _ => sent.contains(&pair),
+        }
     }
 }
 
@@ -219,7 +220,7 @@ mod tests {
     use super::*;
 
     fn remember(keys: &OutsideKeys, value: &str, trace: Trace) {
-        keys.remember(&[Fingerprint::of_sent("x-live-uid", value)], trace);
+        keys.remember(&[Fingerprint::of("x-live-uid", value)], trace);
     }
 
     #[test]
@@ -234,6 +235,19 @@ mod tests {
 
         remember(&keys, "eve", Trace::Id(77));
         assert_eq!([Trace::Id(77), Trace::Id(99), Trace::None].map(distrusted_in), [true; 3]);
+    }
+
+    #[test]
+    fn decoding_in_one_pass_equals_decoding_again_and_again() {
+        let mut random = fastrand::Rng::with_seed(3);
+        for _ in 0..5_000 {
+            let text: String = (0..12).map(|_| char::from(random.choice(*b"%%%2225534x").unwrap())).collect();
+            let mut repeated = text.clone().into_bytes();
+            for _ in 0..text.len() {
+                repeated = percent_encoding::percent_decode(&repeated).collect();
+            }
+            assert_eq!(fully_decoded(&text), String::from_utf8_lossy(&repeated), "{text}");
+        }
     }
 
     #[test]

@@ -46,7 +46,8 @@ pub enum CallErrorKind {
 ///
 /// | Among them is | Kind |
 /// |---|---|
-/// | a `CallError`, such as one from [`new`](Self::new) | that error's |
+/// | the error of another call, which your layer has made through a client of Liveway's | `Middleware` |
+/// | any other `CallError`, such as one from [`new`](Self::new) | that error's |
 /// | a refused connection, or a connect error of hyper-util or reqwest | `Connect` |
 /// | an error of hyper or h2 that says that the request was not processed | `Unsent` |
 /// | any other I/O, hyper, h2 or reqwest error, or the `Elapsed` of Tower or Tokio | `NoAnswer` |
@@ -55,7 +56,7 @@ pub enum CallErrorKind {
 pub struct CallError {
     kind: CallErrorKind,
     cause: BoxError,
-    /// Whether a call to a service has ended with it. If it then comes back from an inner service, a
+    /// Whether a call has ended with it. If it then comes back from an inner service, a
     /// layer there has made a call of its own.
     has_ended_a_call: bool,
 }
@@ -98,8 +99,15 @@ impl CallError {
 
     /// Classifies the error of an inner service, which may be a transport or a layer of the user's.
     pub(crate) fn of_service(error: impl Into<BoxError>) -> Self {
+        match Self::passed_on(error) {
+            own if own.has_ended_a_call => Self::new(CallErrorKind::Middleware, own),
+            own => own,
+        }
+    }
+
+    /// The same for a layer that makes no attempt of its own. To it, the call that has ended may be its own.
+    pub(crate) fn passed_on(error: impl Into<BoxError>) -> Self {
         match error.into().downcast::<Self>() {
-            Ok(own) if own.has_ended_a_call => Self::new(CallErrorKind::Middleware, own as BoxError),
             Ok(own) => *own,
             Err(cause) => Self::new(kind_of(&*cause).unwrap_or(CallErrorKind::Middleware), cause),
         }
@@ -113,7 +121,7 @@ impl CallError {
         }
     }
 
-    /// The error as the caller of a service gets it.
+    /// The error as the caller gets it.
     pub(crate) fn ending_a_call(self) -> Self {
         Self { has_ended_a_call: true, ..self }
     }

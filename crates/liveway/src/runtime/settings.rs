@@ -93,10 +93,10 @@ impl Settings {
         }
     }
 
-    /// The context for a call: the one that is `given` with it, or else the current one.
+    /// `context` with what the application has set as OpenTelemetry baggage, if the bridge is on.
     #[inline]
-    pub(crate) fn context_for_call(&self, given: Option<Context>) -> Context {
-        context::for_call(given, self.bridged, &self.outside_keys)
+    pub(crate) fn with_otel_baggage(&self, context: Context) -> Context {
+        context::with_otel_baggage(context, self.bridged, &self.outside_keys)
     }
 
     /// Whether a peer is a trusted proxy.

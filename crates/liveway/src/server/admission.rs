@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 use super::Steps;
 use crate::BoxFuture;
 use crate::clock::{Clock, Nanos};
-use crate::context::{Context, OutsideReport};
+use crate::context::{Context, RemovedKeys};
 use crate::runtime::counters::Timer;
 use crate::runtime::write_epoch::RunningWrite;
 use crate::state::concurrency::Permit;
@@ -24,8 +24,8 @@ pub(super) struct Admission {
     pub(super) hold: Hold,
     /// Counts the request, if this layer is the one to do so.
     pub(super) timer: Option<Timer>,
-    /// At an edge, what remains to be done about the keys that it has removed.
-    pub(super) outside_report: Option<OutsideReport>,
+    /// At an edge, the keys that it has removed and has yet to remember.
+    pub(super) removed_keys: Option<RemovedKeys>,
     /// When the request arrived, if the clock was read then and the request has not waited since.
     pub(super) now: Option<Nanos>,
     /// The user that a variable function has found.
@@ -66,7 +66,7 @@ impl Admission {
             owns_context: false,
             hold: Hold::default(),
             timer: None,
-            outside_report: None,
+            removed_keys: None,
             now: None,
             looked_up_user: None,
             concurrency_limits_passed: 0,

@@ -68,7 +68,7 @@ pub(super) fn read<B>(
     settings: &Settings,
 ) -> Result<Context, Refusal> {
     if let Some(outer) = request.extensions().get::<Context>()
-        && !matches!(outer.data().provenance, Provenance::Application)
+        && outer.is_of_request()
     {
         return Ok(outer.clone());
     }
@@ -103,6 +103,5 @@ pub(super) fn complete<B>(
 /// The context that the application has put in the request's extensions, such as a signed-in user's.
 #[inline]
 pub(super) fn given<B>(request: &Request<B>) -> Option<&ContextData> {
-    let data = request.extensions().get::<Context>()?.data();
-    matches!(data.provenance, Provenance::Application).then_some(data)
+    request.extensions().get::<Context>().filter(|context| !context.is_of_request()).map(Context::data)
 }

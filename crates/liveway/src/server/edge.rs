@@ -8,7 +8,7 @@ use liveway_policy::route::edge::strip_client_keys;
 
 use super::admission::Admission;
 use super::context::complete;
-use crate::context::{Context, ContextData, OutsideReport, Provenance, outside};
+use crate::context::{Context, ContextData, Provenance, RemovedKeys, outside};
 use crate::protocol::deadline;
 use crate::runtime::settings::Settings;
 
@@ -27,7 +27,7 @@ pub(super) fn read<B>(
             Provenance::EdgeRequest { removed: earlier } => removed.extend(earlier),
         }
     }
-    admission.outside_report = Some(OutsideReport::begin(
+    admission.removed_keys = Some(RemovedKeys::on_call(
         &settings.outside_keys,
         &mut removed,
         request.extensions(),

@@ -13,7 +13,7 @@ use tower::{BoxError, Service};
 use super::admission::{Admission, Verdict, Wait, Waited};
 use super::response::Serving;
 use super::{shared, stack};
-use crate::context::OutsideReport;
+use crate::context::RemovedKeys;
 use crate::protocol::body::Body;
 use crate::protocol::reply;
 use crate::runtime::counters::Outcome;
@@ -31,7 +31,7 @@ pin_project! {
 pin_project! {
     #[project = StateProjection]
     enum State<S, B, F> {
-        Running { #[pin] future: F, serving: Serving, outside_report: Option<OutsideReport> },
+        Running { #[pin] future: F, serving: Serving, removed_keys: Option<RemovedKeys> },
         Waiting { waiting: Option<Box<Waiting<S, B>>> },
         Refused { response: Option<Box<Response<Body>>> },
     }
@@ -55,10 +55,10 @@ impl<S: Service<Request<B>>, B> ServerFuture<S, B> {
         inner: &mut S,
         view: &View,
     ) -> Self {
-        let outside_report = admission.outside_report.take();
+        let removed_keys = admission.removed_keys.take();
         let mut serving = Serving::new(admission, view.settings.id);
         let future = serving.in_context(|| inner.call(request));
-        Self { state: State::Running { future, serving, outside_report } }
+        Self { state: State::Running { future, serving, removed_keys } }
     }
 
     pub(super) fn waiting(waiting: Waiting<S, B>) -> Self {
@@ -101,9 +101,9 @@ where
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         loop {
             match self.as_mut().project().state.project() {
-                StateProjection::Running { future, serving, outside_report } => {
-                    if let Some(report) = outside_report.take() {
-                        report.finish();
+                StateProjection::Running { future, serving, removed_keys } => {
+                    if let Some(keys) = removed_keys.take() {
+                        keys.before_first_poll();
                     }
                     return match serving.in_context(|| future.poll(cx)) {
                         Poll::Ready(Ok(response)) => Poll::Ready(Ok(serving.respond(response))),
