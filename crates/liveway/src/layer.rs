@@ -34,9 +34,10 @@
 //! Once the layers further out have every step, as the whole stack has, the instance is picked there, and
 //! any of ours further in pass the request on.
 //!
-//! A layer between ours must keep the request's extensions, and must not send the request past the inner
-//! ones. If its `poll_ready` does not reach them, as with a `Buffer`, the stack's first calls show it an
-//! instance. That is the instance called, unless the inner layers' steps rule it out.
+//! A layer between ours must keep the extensions of the request and of the response, and must not send the
+//! request past the inner ones. If its `poll_ready` does not reach them, as with a `Buffer` or a `service_fn`,
+//! the outer layers act alone until one call has reached the inner ones. So far it sees an instance, which is
+//! the one called unless the inner layers' steps rule it out.
 
 pub use crate::client::balance::BalanceLayer;
 pub use crate::client::breaker::BreakerLayer;

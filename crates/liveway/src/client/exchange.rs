@@ -76,7 +76,10 @@ pub(super) async fn send<S: Inner>(
 
     if let Some(shared) = shared {
         nesting.take_back(&shared, attempt, matches!(answer, Some(Ok(_))));
-        endpoint.take_if(|_| shared.is_taken_over());
+        // A layer that has taken over has picked anew, and has put its own endpoint in the response.
+        if shared.is_taken_over() {
+            endpoint = None;
+        }
     }
     match answer {
         Some(Ok(mut response)) => {

@@ -49,7 +49,7 @@ pub(super) fn error(attempt: &mut Attempt<'_>, error: CallError) -> Box<AttemptF
     }
 
     if let Some(mut reservation) = attempt.reservation.take()
-        && !is_doomed_by_client(call, &reservation, &error)
+        && !is_clients_fault(call, &reservation, &error)
     {
         reservation.record_error(&error, attempt.now);
     }
@@ -61,7 +61,7 @@ pub(super) fn error(attempt: &mut Attempt<'_>, error: CallError) -> Box<AttemptF
 
 /// A gateway's client can make an attempt fail, which must not count against the instance. It can withhold
 /// its body, or give gRPC's content type to a request for an instance that has only ever spoken plain HTTP.
-fn is_doomed_by_client(call: &Call<'_>, reservation: &Reservation, error: &CallError) -> bool {
+fn is_clients_fault(call: &Call<'_>, reservation: &Reservation, error: &CallError) -> bool {
     if call.is_grpc {
         call.origin != Origin::Service && reservation.is_to_plain_http()
     } else {

@@ -59,18 +59,18 @@ impl Reservation {
         self.tickets.take_for_service(Breakers::of(&self.target, self.effective_index), request, now)
     }
 
-    /// Asks an instance's breakers. `group_size` is the size of its group. With `insists`, a breaker that
+    /// Asks an instance's breakers. `group_size` is the size of its group. With `ignores_ramp_up`, a breaker that
     /// is ramping up does not turn the attempt away.
     #[inline]
     pub(super) fn pass_instance_breakers(
         &mut self,
         member: usize,
         group_size: u32,
-        insists: bool,
+        ignores_ramp_up: bool,
         now: Nanos,
     ) -> Result<(), Denial> {
         let breakers = Breakers::of(&self.target, self.effective_index);
-        self.tickets.take_for_instance(breakers, member, group_size, insists, now)
+        self.tickets.take_for_instance(breakers, member, group_size, ignores_ramp_up, now)
     }
 
     /// Starts the attempt's time, and counts it as in flight at `member`.

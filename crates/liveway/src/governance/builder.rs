@@ -184,10 +184,14 @@ impl Builder {
     /// [`Endpoint`](crate::Endpoint) in its extensions. A request to a host that is no known service passes
     /// through it too, with no `Endpoint`: look for that before you add a credential.
     ///
+    /// The request has its routing keys by now. So a layer that follows redirects belongs outside the client,
+    /// where a redirect to another host does not take them along.
+    ///
     /// The layer's time counts as the instance's, and its response is judged as the instance's. An error of
     /// its own goes to the caller and counts against nobody: see [`CallError`](crate::CallError).
     ///
-    /// Its service is made once and cloned for each call. Put a `Buffer` around one that cannot be cloned.
+    /// Its service is made once and cloned for each call. Join a layer whose service cannot be cloned
+    /// with a buffer, as in `attempt_layer(ServiceBuilder::new().buffer(64).rate_limit(100, second))`.
     ///
     /// ```
     /// use liveway::{Body, Endpoint, Governance};

@@ -94,11 +94,11 @@ pub(super) fn pick(
 
         // If an instance comes round again or is the only one allowed, its ramp-up must not refuse the call.
         let has_come_again = turned_away.contains(&choice.member);
-        let insists = has_come_again || call.effective.balance.sticky == Some(Sticky::Fixed);
+        let ignores_ramp_up = has_come_again || call.effective.balance.sticky == Some(Sticky::Fixed);
         let reservation = attempt.reserve();
         let is_admitted = match choice.group_size {
             Some(group_size) => {
-                reservation.pass_instance_breakers(choice.member, group_size, insists, now).is_ok()
+                reservation.pass_instance_breakers(choice.member, group_size, ignores_ramp_up, now).is_ok()
             }
             None => true,
         };

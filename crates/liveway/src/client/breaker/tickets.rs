@@ -77,7 +77,7 @@ impl Tickets {
         breakers: Breakers<'_>,
         member: usize,
         group_size: u32,
-        insists: bool,
+        ignores_ramp_up: bool,
         now: Nanos,
     ) -> Result<(), Denial> {
         let instance = &breakers.callee.instances[member];
@@ -89,7 +89,7 @@ impl Tickets {
                 continue;
             }
             let breaker = instance.breaker(set, &breakers.callee.health_version);
-            let draw = || if insists { 0.0 } else { fastrand::f64() };
+            let draw = || if ignores_ramp_up { 0.0 } else { fastrand::f64() };
             match breaker.admit(&policy.settings, now, draw) {
                 Ok(ticket) => self.held.push(Held { breaker, ticket, policy: index }),
                 // While more instances are open than the cap allows, none of them is kept from calls.

@@ -38,7 +38,7 @@ pub(in crate::client) struct Retries {
 
 /// What makes a failure one to retry.
 #[derive(Clone, Copy)]
-enum Grounds {
+enum RetryCause {
     NeverSent,
     /// The request may have run. Its response may have asked for a wait.
     Sent {
@@ -69,9 +69,9 @@ impl Retries {
         let Attempt { call, plan, member, reservation, span, .. } = attempt;
         drop((reservation, span));
 
-        let Some(grounds) = self.grounds(call, &failure) else { return Err(self.better(failure)) };
+        let Some(cause) = self.cause(call, &failure) else { return Err(self.better(failure)) };
         let is_first_at_instance = member.map_or(self.free == 0, |member| !plan.tried.contains(&member));
-        let Some(wait) = self.allow(call, grounds, is_first_at_instance) else {
+        let Some(wait) = self.allow(call, cause, is_first_at_instance) else {
             return Err(self.better(failure));
         };
 
@@ -89,21 +89,21 @@ impl Retries {
         if is_first_at_instance {
             tried.extend(member);
         }
-        let earlier_sent = plan.earlier_sent + u32::from(matches!(grounds, Grounds::Sent { .. }));
+        let earlier_sent = plan.earlier_sent + u32::from(matches!(cause, RetryCause::Sent { .. }));
         Ok(Plan { earlier: plan.earlier + 1, earlier_sent, tried, ..Plan::default() })
     }
 
     /// `None` if this request is not to be sent again after such a failure.
-    fn grounds(&self, call: &Call<'_>, failure: &AttemptFailure) -> Option<Grounds> {
+    fn cause(&self, call: &Call<'_>, failure: &AttemptFailure) -> Option<RetryCause> {
         if !self.request.as_ref()?.can_replay() {
             return None;
         }
-        let unanswered = call.retry.may_run_twice.then_some(Grounds::Sent { asked_wait: None });
+        let unanswered = call.retry.may_run_twice.then_some(RetryCause::Sent { asked_wait: None });
         match failure {
             AttemptFailure::RetryableResponse { asked_wait, .. } => {
-                Some(Grounds::Sent { asked_wait: *asked_wait })
+                Some(RetryCause::Sent { asked_wait: *asked_wait })
             }
-            AttemptFailure::Error(error) if error.was_never_sent() => Some(Grounds::NeverSent),
+            AttemptFailure::Error(error) if error.was_never_sent() => Some(RetryCause::NeverSent),
             AttemptFailure::Error(error) if error.is_local() => None,
             AttemptFailure::Error(_) | AttemptFailure::Own { kind: OwnAnswer::AttemptTimedOut, .. } => {
                 unanswered
@@ -113,24 +113,24 @@ impl Retries {
     }
 
     /// Spends a retry, if the policy, the deadline and the budget have one left. Returns the wait before it.
-    fn allow(&mut self, call: &Call<'_>, grounds: Grounds, is_first_at_instance: bool) -> Option<Nanos> {
+    fn allow(&mut self, call: &Call<'_>, cause: RetryCause, is_first_at_instance: bool) -> Option<Nanos> {
         // Once an instance has come round again, there is no other to turn to at once.
-        if matches!(grounds, Grounds::NeverSent) && is_first_at_instance && self.free < FREE_RETRIES {
+        if matches!(cause, RetryCause::NeverSent) && is_first_at_instance && self.free < FREE_RETRIES {
             self.free += 1;
             return Some(0);
         }
 
         let cluster = &call.effective.cluster;
-        let wait = match grounds {
-            Grounds::Sent { asked_wait: Some(wait) } if wait > LONGEST_WAIT => return None,
-            Grounds::Sent { asked_wait: Some(wait) } => wait,
+        let wait = match cause {
+            RetryCause::Sent { asked_wait: Some(wait) } if wait > LONGEST_WAIT => return None,
+            RetryCause::Sent { asked_wait: Some(wait) } => wait,
             _ => (nanos(cluster.interval) as f64 * (1.0 - JITTER + 2.0 * JITTER * fastrand::f64())) as Nanos,
         };
         let is_in_time = call.clock().now().saturating_add(wait) < call.deadline.at;
         if !is_in_time || self.counted >= cluster.retries {
             return None;
         }
-        if matches!(grounds, Grounds::Sent { .. }) && !call.target.state.retry_budget.withdraw() {
+        if matches!(cause, RetryCause::Sent { .. }) && !call.target.state.retry_budget.withdraw() {
             return None;
         }
         self.counted += 1;

@@ -23,8 +23,11 @@ pub(in crate::client) struct Inside(AtomicU8);
 #[derive(Clone, Copy)]
 enum Knowledge {
     NotProbed,
+    /// The probe got no answer. The layer picks as the whole stack would, in case a layer of ours is hidden.
     Unknown,
+    /// An attempt has come back that no layer took over. The layer picks by its own steps alone.
     NoLayerSoFar,
+    /// The layer leaves every step but failover to the one inside.
     Layer,
 }
 

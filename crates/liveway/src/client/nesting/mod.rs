@@ -5,9 +5,17 @@
 //! - The **innermost** takes all other steps, of all the layers, in the stack's own order. So the instance
 //!   is picked once, and a layer between sees the service's name.
 //!
-//! Each passes a [`Handoff`] inwards in the request's extensions. A layer learns whether it is the innermost
-//! from its [`Inside`]. For as long as it cannot tell, it must act as if it were. If a layer of ours then
-//! turns up inside after all, that one takes the attempt over.
+//! Each passes a [`Handoff`] inwards in the request's extensions, and learns from its [`Inside`] whether it
+//! is the innermost. Take `Failover`, a user's layer, and `Unit.and(Balance)` around a transport:
+//!
+//! | Layer | Outermost | Its `Inside` finds | So it |
+//! |---|---|---|---|
+//! | `Failover` | yes | a layer | picks nothing, hands each attempt on, and judges only whether to retry |
+//! | `Unit.and(Balance)` | no | no layer | picks with all three steps, and settles the attempt |
+//!
+//! If the user's layer is a `Buffer`, `Failover` cannot tell at first what is inside. It must then act as the
+//! innermost, and picks the instance that the whole stack would. `Unit.and(Balance)` *takes the attempt over*:
+//! it undoes that pick and makes its own, keeping the instance if it can. From then on `Failover` knows.
 
 mod inside;
 mod shared;
@@ -28,7 +36,8 @@ use crate::protocol::body::Body;
 pub(super) struct Nesting {
     /// The attempt of the layer further out, of which this layer's call is a part.
     outer: Option<Arc<SharedAttempt>>,
-    /// `None` if every step is taken by now, so that no layer further in could add one.
+    /// What is known of the inner service. It is `None` where that does not matter: this layer and those
+    /// around it have every step, so no layer further in could add one.
     inside: Option<Arc<Inside>>,
 }
 
@@ -75,7 +84,8 @@ impl Nesting {
         }
     }
 
-    /// Opens an attempt that is about to be sent to the other layers, if there may be any.
+    /// Lets our other layers reach an attempt while the inner service has it. Its reservation moves into the
+    /// value returned. The whole stack has no other layers, and shares nothing.
     #[inline]
     pub(super) fn share(
         &self,

@@ -49,8 +49,8 @@ struct Destination {
 }
 
 struct Progress {
-    /// It lies here while the request is out, for whichever layer is the first to see the outcome. That is
-    /// its own layer, unless a timeout between that one and the next further out has cut the attempt short.
+    /// The first layer to see the attempt's outcome takes the reservation from here, and records that outcome.
+    /// Normally that is the layer that made it. If a user's timeout cuts that layer off, it is one further out.
     reservation: Option<Reservation>,
     member: Option<usize>,
     /// The latest attempt of the layer that has taken over.
@@ -101,7 +101,7 @@ impl SharedAttempt {
     /// Gives the attempt to a layer inside, and returns the plan by which that one goes on.
     ///
     /// If this layer has picked an instance, the pick is undone. The layer inside picks with more steps, and
-    /// prefers that instance.
+    /// prefers that instance. Any routing keys that this layer has written are still in the headers.
     pub(in crate::client) fn take_over(&self, request: &mut Request<Body>) -> Plan {
         self.is_taken_over.store(true, Relaxed);
         if let Some(original) = &self.original {
