@@ -23,6 +23,7 @@ use crate::runtime::rate_limits;
 /// use liveway::{Body, Document, Governance, layer::CallLimitLayer};
 /// use tower::{Layer, ServiceExt, service_fn};
 ///
+/// # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
 /// let policy = "
 /// name: stock
 /// groups:
@@ -30,7 +31,6 @@ use crate::runtime::rate_limits;
 ///     servicePolicy:
 ///       rateLimitPolicies: [{ slidingWindows: [{ threshold: 1, timeWindowInMs: 60000 }] }]
 /// ";
-/// # tokio::runtime::Runtime::new()?.block_on(async {
 /// let builder = Governance::builder("shop").limit_calls(true);
 /// let governance = builder.policy(Document::new("stock.yaml", policy)).build().await?;
 /// let network = service_fn(async |_| http::Response::builder().body(Body::empty()));
@@ -40,7 +40,7 @@ use crate::runtime::rate_limits;
 ///     let request = http::Request::get("http://stock/").body(Body::empty())?;
 ///     assert_eq!(client.clone().oneshot(request).await?.status(), status);
 /// }
-/// # Ok::<_, tower::BoxError>(()) })
+/// # Ok(()) }
 /// ```
 #[derive(Clone, Debug)]
 pub struct CallLimitLayer(pub(crate) ClientLayer);

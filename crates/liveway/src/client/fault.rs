@@ -21,6 +21,7 @@ use crate::protocol::reply;
 /// use liveway::{Body, Document, Governance, layer::FaultLayer};
 /// use tower::{Layer, ServiceExt, service_fn};
 ///
+/// # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
 /// let policy = "
 /// name: stock
 /// groups:
@@ -29,7 +30,6 @@ use crate::protocol::reply;
 ///       faultInjectionPolicies:
 ///         - { type: error, errorCode: 502, conditions: [{ type: query, key: drill, values: ['on'] }] }
 /// ";
-/// # tokio::runtime::Runtime::new()?.block_on(async {
 /// let governance = Governance::builder("shop").policy(Document::new("stock.yaml", policy)).build().await?;
 /// let network = service_fn(async |_| http::Response::builder().body(Body::empty()));
 /// let client = FaultLayer::new(&governance).layer(network);
@@ -38,7 +38,7 @@ use crate::protocol::reply;
 ///     let request = http::Request::get(url).body(Body::empty())?;
 ///     assert_eq!(client.clone().oneshot(request).await?.status(), status);
 /// }
-/// # Ok::<_, tower::BoxError>(()) })
+/// # Ok(()) }
 /// ```
 #[derive(Clone, Debug)]
 pub struct FaultLayer(pub(crate) ClientLayer);

@@ -20,6 +20,7 @@ use super::{ClientLayer, ClientService, Steps};
 /// use liveway::{Body, Context, Document, Governance, layer::LaneLayer};
 /// use tower::{Layer, ServiceExt, service_fn};
 ///
+/// # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
 /// let policy = "
 /// - id: releases
 ///   defaultSpace: true
@@ -28,7 +29,6 @@ use super::{ClientLayer, ClientService, Steps};
 ///     - { service: stock, address: 'stable-1:80', lane: stable }
 ///     - { service: stock, address: 'beta-1:80', lane: beta }
 /// ";
-/// # tokio::runtime::Runtime::new()?.block_on(async {
 /// let governance = Governance::builder("shop").policy(Document::new("lanes.yaml", policy)).build().await?;
 /// let network = service_fn(async |_| http::Response::builder().body(Body::empty()));
 /// let client = LaneLayer::new(&governance).layer(network);
@@ -38,7 +38,7 @@ use super::{ClientLayer, ClientService, Steps};
 ///     let response = client.clone().oneshot(request.body(Body::empty())?).await?;
 ///     assert_eq!(response.extensions().get::<liveway::Endpoint>().unwrap().address(), address);
 /// }
-/// # Ok::<_, tower::BoxError>(()) })
+/// # Ok(()) }
 /// ```
 #[derive(Clone, Debug)]
 pub struct LaneLayer(pub(crate) ClientLayer);

@@ -33,10 +33,10 @@ thread_local! {
 /// use tower::{Layer, ServiceExt, service_fn};
 /// # use http_body_util::BodyExt;
 ///
+/// # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
 /// let policy = "
 /// instances: [{ service: stock, address: '10.0.0.7:9001' }]
 /// ";
-/// # tokio::runtime::Runtime::new()?.block_on(async {
 /// let governance = Governance::builder("shop").policy(Document::new("stock.yaml", policy)).build().await?;
 /// let echo_user = service_fn(async |request: http::Request<Body>| {
 ///     let user = request.headers().get("x-live-uid").map(|user| user.as_bytes().to_vec());
@@ -48,7 +48,7 @@ thread_local! {
 ///     let request = http::Request::get(url).extension(Context::new().with_user("alice")).body(Body::empty())?;
 ///     assert_eq!(client.clone().oneshot(request).await?.collect().await?.to_bytes(), sent);
 /// }
-/// # Ok::<_, tower::BoxError>(()) })
+/// # Ok(()) }
 /// ```
 #[derive(Clone, Debug)]
 pub struct PropagateLayer(pub(crate) ClientLayer);

@@ -16,6 +16,7 @@ use super::{ClientLayer, ClientService};
 /// use liveway::{Body, Document, Governance, layer::TagRouteLayer};
 /// use tower::{Layer, ServiceExt, service_fn};
 ///
+/// # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
 /// let policy = "
 /// - name: stock
 ///   groups:
@@ -29,7 +30,6 @@ use super::{ClientLayer, ClientService};
 ///     - { service: stock, address: 'old:80', labels: { version: v1 } }
 ///     - { service: stock, address: 'new:80', labels: { version: v2 } }
 /// ";
-/// # tokio::runtime::Runtime::new()?.block_on(async {
 /// let governance = Governance::builder("shop").policy(Document::new("stock.yaml", policy)).build().await?;
 /// let network = service_fn(async |_| http::Response::builder().body(Body::empty()));
 /// let client = TagRouteLayer::new(&governance).layer(network);
@@ -39,7 +39,7 @@ use super::{ClientLayer, ClientService};
 ///     let response = client.clone().oneshot(request.body(Body::empty())?).await?;
 ///     assert_eq!(response.extensions().get::<liveway::Endpoint>().unwrap().address(), "new:80");
 /// }
-/// # Ok::<_, tower::BoxError>(()) })
+/// # Ok(()) }
 /// ```
 #[derive(Clone, Debug)]
 pub struct TagRouteLayer(pub(crate) ClientLayer);

@@ -31,6 +31,7 @@ use crate::protocol::descriptors::{Direction, PREFIX_LENGTH, framed_length};
 /// use liveway::{Body, Context, Document, Governance, layer::UnitLayer};
 /// use tower::{Layer, ServiceExt, service_fn};
 ///
+/// # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
 /// let policy = "
 /// - spec:
 ///     id: shop
@@ -48,7 +49,6 @@ use crate::protocol::descriptors::{Direction, PREFIX_LENGTH, framed_length};
 ///     - { service: stock, address: 'east-1:80', unit: east }
 ///     - { service: stock, address: 'west-1:80', unit: west }
 /// ";
-/// # tokio::runtime::Runtime::new()?.block_on(async {
 /// let governance = Governance::builder("shop").policy(Document::new("shop.yaml", policy)).build().await?;
 /// let network = service_fn(async |_| http::Response::builder().body(Body::empty()));
 /// let client = UnitLayer::new(&governance).layer(network);
@@ -58,7 +58,7 @@ use crate::protocol::descriptors::{Direction, PREFIX_LENGTH, framed_length};
 ///     let response = client.clone().oneshot(request.body(Body::empty())?).await?;
 ///     assert_eq!(response.extensions().get::<liveway::Endpoint>().unwrap().address(), address);
 /// }
-/// # Ok::<_, tower::BoxError>(()) })
+/// # Ok(()) }
 /// ```
 #[derive(Clone, Debug)]
 pub struct UnitLayer(pub(crate) ClientLayer);

@@ -21,6 +21,7 @@ use crate::runtime::provided::Limits;
 /// use liveway::{Document, Governance, layer::ConcurrencyLimitLayer};
 /// # use tower::ServiceExt;
 ///
+/// # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
 /// let policy = "
 /// name: orders
 /// groups:
@@ -28,7 +29,6 @@ use crate::runtime::provided::Limits;
 ///     servicePolicy:
 ///       concurrencyLimitPolicies: [{ maxConcurrency: 1 }]
 /// ";
-/// # tokio::runtime::Runtime::new()?.block_on(async {
 /// let governance = Governance::builder("orders").policy(Document::new("orders.yaml", policy)).build().await?;
 /// let app = axum::Router::new().fallback(async || "hello").layer(ConcurrencyLimitLayer::new(&governance));
 /// let get = || app.clone().oneshot(http::Request::new(String::new()));
@@ -37,7 +37,7 @@ use crate::runtime::provided::Limits;
 /// assert_eq!(get().await?.status(), 429);
 /// drop(unread);
 /// assert_eq!(get().await?.status(), 200);
-/// # Ok::<_, tower::BoxError>(()) })
+/// # Ok(()) }
 /// ```
 #[derive(Clone, Debug)]
 pub struct ConcurrencyLimitLayer(pub(crate) ServerLayer);

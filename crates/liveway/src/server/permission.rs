@@ -19,6 +19,7 @@ use super::{ServerLayer, ServerService, Steps};
 /// use liveway::{Document, Governance, layer::PermissionLayer};
 /// # use tower::ServiceExt;
 ///
+/// # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
 /// let policy = "
 /// name: orders
 /// groups:
@@ -27,7 +28,6 @@ use super::{ServerLayer, ServerService, Steps};
 ///       permissionPolicies:
 ///         - { type: DENY, conditions: [{ type: system, key: consumer, values: [reports] }] }
 /// ";
-/// # tokio::runtime::Runtime::new()?.block_on(async {
 /// let governance = Governance::builder("orders").policy(Document::new("orders.yaml", policy)).build().await?;
 /// let app = axum::Router::new().fallback(async || "hello").layer(PermissionLayer::new(&governance));
 ///
@@ -35,7 +35,7 @@ use super::{ServerLayer, ServerService, Steps};
 ///     let request = http::Request::get("/").header("x-service-consumer", caller).body(String::new())?;
 ///     assert_eq!(app.clone().oneshot(request).await?.status(), status);
 /// }
-/// # Ok::<_, tower::BoxError>(()) })
+/// # Ok(()) }
 /// ```
 #[derive(Clone, Debug)]
 pub struct PermissionLayer(pub(crate) ServerLayer);

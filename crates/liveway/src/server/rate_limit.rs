@@ -24,6 +24,7 @@ use crate::runtime::view::View;
 /// use liveway::{Document, Governance, layer::RateLimitLayer};
 /// # use tower::ServiceExt;
 ///
+/// # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
 /// let policy = "
 /// name: orders
 /// groups:
@@ -31,7 +32,6 @@ use crate::runtime::view::View;
 ///     servicePolicy:
 ///       rateLimitPolicies: [{ slidingWindows: [{ threshold: 1, timeWindowInMs: 60000 }] }]
 /// ";
-/// # tokio::runtime::Runtime::new()?.block_on(async {
 /// let governance = Governance::builder("orders").policy(Document::new("orders.yaml", policy)).build().await?;
 /// let app = axum::Router::new().fallback(async || "hello").layer(RateLimitLayer::new(&governance));
 /// let get = || app.clone().oneshot(http::Request::new(String::new()));
@@ -40,7 +40,7 @@ use crate::runtime::view::View;
 /// let refused = get().await?;
 /// assert_eq!(refused.status(), 429);
 /// assert!(refused.headers().contains_key("retry-after"));
-/// # Ok::<_, tower::BoxError>(()) })
+/// # Ok(()) }
 /// ```
 #[derive(Clone, Debug)]
 pub struct RateLimitLayer(pub(crate) ServerLayer);

@@ -31,23 +31,24 @@ const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 /// # use http_body_util::BodyExt;
 /// # use tower::ServiceExt;
 ///
+/// # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
 /// let lanes = "
 /// id: releases
 /// defaultSpace: true
 /// lanes: [{ code: stable, defaultLane: true }, { code: beta }]
 /// rules: [{ id: testers, laneCode: beta, conditions: [{ type: header, key: x-tester, values: ['yes'] }] }]
+/// domains: [{ host: shop.example }]
 /// ";
-/// # tokio::runtime::Runtime::new()?.block_on(async {
 /// let governance = Governance::builder("shop").policy(Document::new("lanes.yaml", lanes)).build().await?;
 /// let app = axum::Router::new()
 ///     .fallback(async |context: Context| context.lane().unwrap().to_owned())
 ///     .layer(TagLayer::new(&governance));
 ///
 /// for (tester, lane) in [("yes", "beta"), ("no", "stable")] {
-///     let request = http::Request::get("/").header("x-tester", tester).body(String::new())?;
+///     let request = http::Request::get("http://shop.example/").header("x-tester", tester).body(String::new())?;
 ///     assert_eq!(app.clone().oneshot(request).await?.collect().await?.to_bytes(), lane);
 /// }
-/// # Ok::<_, tower::BoxError>(()) })
+/// # Ok(()) }
 /// ```
 #[derive(Clone, Debug)]
 pub struct TagLayer(pub(crate) ServerLayer);

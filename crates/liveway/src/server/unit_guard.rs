@@ -26,6 +26,7 @@ use crate::runtime::view::View;
 /// use liveway::{Document, Governance, Location, layer::UnitGuardLayer};
 /// # use tower::ServiceExt;
 ///
+/// # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
 /// let policy = "
 /// spec:
 ///   id: shop
@@ -41,7 +42,6 @@ use crate::runtime::view::View;
 /// name: orders
 /// groups: [{ defaultGroup: true, servicePolicy: { livePolicy: { unitPolicy: UNIT } } }]
 /// ";
-/// # tokio::runtime::Runtime::new()?.block_on(async {
 /// let in_east = Governance::builder("orders").location(Location::new().unit("east"));
 /// let governance = in_east.policy(Document::new("shop.yaml", policy)).build().await?;
 /// let app = axum::Router::new().fallback(async || "hello").layer(UnitGuardLayer::new(&governance));
@@ -50,7 +50,7 @@ use crate::runtime::view::View;
 ///     let request = http::Request::get("/").header("x-live-uid", user).body(String::new())?;
 ///     assert_eq!(app.clone().oneshot(request).await?.status(), status);
 /// }
-/// # Ok::<_, tower::BoxError>(()) })
+/// # Ok(()) }
 /// ```
 #[derive(Clone, Debug)]
 pub struct UnitGuardLayer(pub(crate) ServerLayer);

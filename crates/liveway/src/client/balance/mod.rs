@@ -29,12 +29,12 @@ const PICKS: usize = 16;
 /// use liveway::{Body, Document, Governance, layer::BalanceLayer};
 /// use tower::{Layer, ServiceExt, service_fn};
 ///
+/// # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
 /// let policy = "
 /// - name: stock
 ///   groups: [{ defaultGroup: true, servicePolicy: { loadBalancePolicy: { policyType: ROUND_ROBIN } } }]
 /// - instances: [{ service: stock, address: 'a:80' }, { service: stock, address: 'b:80' }]
 /// ";
-/// # tokio::runtime::Runtime::new()?.block_on(async {
 /// let governance = Governance::builder("shop").policy(Document::new("stock.yaml", policy)).build().await?;
 /// let network = service_fn(async |_| http::Response::builder().body(Body::empty()));
 /// let client = BalanceLayer::new(&governance).layer(network);
@@ -45,7 +45,7 @@ const PICKS: usize = 16;
 ///     called.push(response.extensions().get::<liveway::Endpoint>().unwrap().address().to_owned());
 /// }
 /// assert!(called.windows(2).all(|pair| pair[0] != pair[1]));
-/// # Ok::<_, tower::BoxError>(()) })
+/// # Ok(()) }
 /// ```
 #[derive(Clone, Debug)]
 pub struct BalanceLayer(pub(crate) ClientLayer);

@@ -31,6 +31,7 @@ use crate::protocol::reply;
 /// use liveway::{Body, Document, Governance, layer::BreakerLayer};
 /// use tower::{Layer, ServiceExt, service_fn};
 ///
+/// # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
 /// let policy = "
 /// name: stock
 /// groups:
@@ -38,7 +39,6 @@ use crate::protocol::reply;
 ///     servicePolicy:
 ///       circuitBreakPolicies: [{ level: SERVICE, errorCodes: [500], minCallsThreshold: 2 }]
 /// ";
-/// # tokio::runtime::Runtime::new()?.block_on(async {
 /// let governance = Governance::builder("shop").policy(Document::new("stock.yaml", policy)).build().await?;
 /// let failing = service_fn(async |_| http::Response::builder().status(500).body(Body::empty()));
 /// let client = BreakerLayer::new(&governance).layer(failing);
@@ -48,7 +48,7 @@ use crate::protocol::reply;
 ///     let request = http::Request::get("http://stock/").body(Body::empty())?;
 ///     assert_eq!(client.clone().oneshot(request).await?.status(), status);
 /// }
-/// # Ok::<_, tower::BoxError>(()) })
+/// # Ok(()) }
 /// ```
 #[derive(Clone, Debug)]
 pub struct BreakerLayer(pub(crate) ClientLayer);

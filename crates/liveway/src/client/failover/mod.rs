@@ -36,6 +36,7 @@ use crate::protocol::{deadline, grpc, reply};
 /// use liveway::{Body, Document, Governance, layer::FailoverLayer};
 /// use tower::{Layer, ServiceExt, service_fn};
 ///
+/// # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
 /// let policy = "
 /// - name: stock
 ///   groups:
@@ -44,7 +45,6 @@ use crate::protocol::{deadline, grpc, reply};
 ///         clusterPolicy: { type: failover, retryPolicy: { retry: 1, interval: 1, errorCodes: [503] } }
 /// - instances: [{ service: stock, address: 'sick:80' }, { service: stock, address: 'well:80' }]
 /// ";
-/// # tokio::runtime::Runtime::new()?.block_on(async {
 /// let governance = Governance::builder("shop").policy(Document::new("stock.yaml", policy)).build().await?;
 /// let network = service_fn(async |request: http::Request<Body>| {
 ///     let status = if request.uri().host() == Some("sick") { 503 } else { 200 };
@@ -56,7 +56,7 @@ use crate::protocol::{deadline, grpc, reply};
 ///     let request = http::Request::get("http://stock/").body(Body::empty())?;
 ///     assert_eq!(client.clone().oneshot(request).await?.status(), 200);
 /// }
-/// # Ok::<_, tower::BoxError>(()) })
+/// # Ok(()) }
 /// ```
 #[derive(Clone, Debug)]
 pub struct FailoverLayer(pub(crate) ClientLayer);
