@@ -257,3 +257,38 @@ async fn behind_a_buffer_a_call_keeps_its_context_whatever_baggage_the_span_has(
         assert_eq!((seen.host.as_str(), seen.header("x-live-uid")), ("stable", "insider"), "{reader:?}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn no_random_baggage_gives_the_inner_service_or_its_sdk_a_user() {
+    const PIECES: [&str; 16] = [
+        "x-live-uid=",
+        "x-live-uid=",
+        "X-Live-Uid",
+        "%78-live-uid=",
+        "%2578",
+        "-live-uid=",
+        "eve",
+        "k=v",
+        ",",
+        ";",
+        "=",
+        "%2C",
+        "%3D",
+        "%25",
+        "%20",
+        "+",
+    ];
+    let _tracer = tracer();
+    let rig = front(true).await;
+    let mut random = fastrand::Rng::with_seed(9);
+    for _ in 0..300 {
+        let baggage: String = (0..random.usize(1..8)).map(|_| random.choice(PIECES).unwrap()).collect();
+        for (road, handler) in ROADS {
+            let seen = sent(&rig, Reader::TowerHttp, handler, &baggage).await;
+            let inner = extracted(&request("/", &[("baggage", seen.header("baggage"))]));
+            let has_user =
+                !seen.header("x-live-uid").is_empty() || inner.baggage().get("x-live-uid").is_some();
+            assert!(!has_user, "{baggage}, {road}: {seen:?}");
+        }
+    }
+}
