@@ -128,7 +128,7 @@ async fn sent(rig: &Rig, reader: Reader, handler: Handler, baggage: &str) -> See
     rig.seen().pop().unwrap()
 }
 
-const ROADS: [(&str, Handler); 8] = [
+const ROADS: [(&str, Handler); 9] = [
     ("injects the span's context", |client| Box::pin(call_injecting(client, Span::current().context()))),
     ("injects the current context", |client| Box::pin(call_injecting(client, Otel::current()))),
     ("spawns in the span", |client| Box::pin(spawned(call(client).in_current_span()))),
@@ -144,6 +144,11 @@ const ROADS: [(&str, Handler); 8] = [
             call(client).with_context(Otel::current_with_baggage([KeyValue::new("job", "1")])).await
         };
         Box::pin(spawned(adding.in_current_span()))
+    }),
+    ("copies the span's baggage into the current context", |client| {
+        let mut carrier = HashMap::new();
+        BaggagePropagator::new().inject_context(&Span::current().context(), &mut carrier);
+        Box::pin(call(client).with_context(BaggagePropagator::new().extract(&carrier)))
     }),
     ("spawns a child span", |client| {
         Box::pin(spawned(call(client).instrument(tracing::info_span!(parent: Span::current(), "child"))))

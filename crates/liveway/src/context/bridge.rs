@@ -8,7 +8,7 @@ use opentelemetry::trace::{SpanId, TraceContextExt, TraceId};
 use opentelemetry::{Context as Otel, ContextGuard, Key, StringValue};
 
 use super::outside::{Fingerprint, OutsideKeys, Trace, TracedKeys, is_disguised};
-use super::{Context, add_member};
+use super::{Context, Provenance, add_member};
 
 /// A [`Context`] as it was given to OpenTelemetry. It is left in OpenTelemetry's context, to tell what
 /// the application has changed since.
@@ -121,14 +121,19 @@ pub(super) fn absorb(context: Context, outside: &OutsideKeys) -> Context {
         }
 
         let is_in_request = context.is_of_request();
-        let is_believed = |name: &str, value: &str| {
-            if view.is_some_and(|view| view.context.is_of_request()) {
+        let is_believed = |key: &Key, value: &str| {
+            let trace = trace_of(current);
+            match view.map(|view| &view.context.data().provenance) {
                 // The baggage began as that of a request's context, so each change is the application's.
-                return true;
+                Some(Provenance::InnerRequest) => true,
+                // At an edge, such a change may be a copy of what a span outside has read.
+                Some(Provenance::EdgeRequest { removed }) => {
+                    is_literal(key) || !outside.came_with(removed, key.as_str(), value, trace)
+                }
+                // The baggage was read around the server layer, and its keys are the caller's own words.
+                None if is_in_request => false,
+                None | Some(Provenance::Application) => !outside.may_include(key.as_str(), value, trace),
             }
-            // Baggage that has no view was read around the server layer, and its keys are the caller's own words.
-            let is_callers = view.is_none() && is_in_request;
-            !is_callers && !outside.may_include(name, value, trace_of(current))
         };
         let mut changed = Vec::from_iter(members_not_from(current, view));
         // The lane's own key wins over the label, as it does on the wire.
@@ -139,13 +144,19 @@ pub(super) fn absorb(context: Context, outside: &OutsideKeys) -> Context {
             for (key, value, properties) in changed {
                 if !is_routing_key(key.as_str()) {
                     add_member(&mut data.keys, key.as_str(), value, properties);
-                } else if is_believed(key.as_str(), value) {
+                } else if is_believed(key, value) {
                     data.keys.set(key.as_str(), value);
                 }
             }
             data.keys.inherit_foreign(&inherited);
         })
     })
+}
+
+/// Whether the program has named a key with a string literal. A propagator's keys own their text, so a clone
+/// of one has its text at another address.
+fn is_literal(key: &Key) -> bool {
+    std::ptr::eq(key.clone().as_str(), key.as_str())
 }
 
 fn trace_of(otel: &Otel) -> Trace {
