@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::algorithm::Algorithm;
-use super::scope::{Scope, limit_key};
+use super::scope::Scope;
 use super::setting::millis;
 use crate::compiler::Compiler;
 use crate::condition::Conditions;
@@ -45,14 +45,8 @@ impl RateLimit {
         scope: &Scope<'_>,
         compiler: &mut Compiler,
     ) -> Vec<Self> {
-        let state_keys = scope.state_keys(limits.iter().map(|limit| &limit.name));
-
-        let mut compiled = Vec::new();
-        for (limit, state_key) in limits.iter().zip(state_keys) {
-            let key = limit_key(state_key, &limit.id, declared_here);
-            compiled.extend(Self::compile(limit, key, compiler));
-        }
-        compiled
+        let keys = scope.limit_keys(limits.iter().map(|limit| (&limit.name, &limit.id)), declared_here);
+        limits.iter().zip(keys).filter_map(|(limit, key)| Self::compile(limit, key, compiler)).collect()
     }
 
     /// Returns `None`, with a warning, if the limit has no window.

@@ -75,6 +75,25 @@ impl Scope<'_> {
         keys
     }
 
+    /// The keys of the counters of one list of limits, given each limit's name and `id`.
+    ///
+    /// Where a limit is declared, its `id` replaces its [state key](Self::state_keys), so that limits with
+    /// one `id` share their counters. An inherited copy always counts by itself.
+    pub(super) fn limit_keys<'l>(
+        &self,
+        limits: impl Iterator<Item = (&'l Opt<Text>, &'l Opt<Text>)>,
+        declared_here: bool,
+    ) -> Vec<Arc<str>> {
+        let (names, ids): (Vec<_>, Vec<_>) = limits.unzip();
+        let mut keys = self.state_keys(names.into_iter());
+        for (key, id) in keys.iter_mut().zip(ids) {
+            if declared_here && let Some(id) = id.given() {
+                *key = format!("{ID_KEY_PREFIX}{}", id.value).into();
+            }
+        }
+        keys
+    }
+
     /// The policy that was declared on this very group, path or method, if there is one. It is the
     /// strongest in the scope's `chain`.
     pub(super) fn own_policy<'c>(&self, chain: &'c Chain) -> Option<&'c ServicePolicy> {
@@ -91,16 +110,7 @@ impl Scope<'_> {
     }
 }
 
-/// The key of a limit's counters. Where the limit is declared, its `id` replaces the `state_key`, so
-/// that limits with one `id` share their counters. An inherited copy always counts by itself.
-pub(super) fn limit_key(state_key: Arc<str>, id: &Opt<Text>, declared_here: bool) -> Arc<str> {
-    match id.given() {
-        Some(id) if declared_here => format!("{ID_KEY_PREFIX}{}", id.value).into(),
-        _ => state_key,
-    }
-}
-
-/// Whether [`limit_key`] made this key from an `id`.
+/// Whether [`Scope::limit_keys`] made this key from an `id`.
 pub(super) fn is_id_key(key: &str) -> bool {
     key.starts_with(ID_KEY_PREFIX)
 }
