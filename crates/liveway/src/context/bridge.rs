@@ -7,7 +7,8 @@ use opentelemetry::baggage::{Baggage, BaggageExt};
 use opentelemetry::trace::{SpanId, TraceContextExt, TraceId};
 use opentelemetry::{Context as Otel, ContextGuard, Key, StringValue};
 
-use super::outside::{Fingerprint, OutsideKeys, Trace, TracedKeys, is_disguised};
+use super::lenient::{Fingerprint, is_disguised};
+use super::outside::{OutsideKeys, Trace, TracedKeys};
 use super::{Context, Provenance, add_member};
 
 /// A [`Context`] as it was given to OpenTelemetry. It is left in OpenTelemetry's context, to tell what

@@ -3,6 +3,7 @@
 #[cfg(feature = "opentelemetry")]
 mod bridge;
 mod current;
+pub(crate) mod lenient;
 pub(crate) mod outside;
 mod removed;
 mod screen;
@@ -23,7 +24,7 @@ use triomphe::Arc;
 
 pub use self::current::Scoped;
 pub(crate) use self::current::{Attached, with_otel_baggage};
-use self::outside::Fingerprint;
+use self::lenient::Fingerprint;
 pub(crate) use self::removed::RemovedKeys;
 pub(crate) use self::screen::BaggageScreen;
 

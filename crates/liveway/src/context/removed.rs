@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use http::Extensions;
 
-use super::outside::{Fingerprint, OutsideKeys, Trace, TracedKeys};
+use super::lenient::Fingerprint;
+use super::outside::{OutsideKeys, Trace, TracedKeys};
 
 /// The routing keys that an edge has removed from one request, until all of them are remembered.
 ///

@@ -6,7 +6,8 @@ use http::{HeaderMap, HeaderValue};
 use liveway_policy::baggage::{self, Member};
 use liveway_policy::keys::is_routing_key;
 
-use super::outside::{BAGGAGE, OutsideKeys, Trace, remove_members};
+use super::lenient::{BAGGAGE, remove_members};
+use super::outside::{OutsideKeys, Trace};
 use super::{Context, Provenance};
 
 /// Tells which members of a call's baggage an outside client may have put there.

@@ -8,7 +8,7 @@ use liveway_policy::route::edge::strip_client_keys;
 
 use super::admission::Admission;
 use super::context::complete;
-use crate::context::{Context, ContextData, Provenance, RemovedKeys, outside};
+use crate::context::{Context, ContextData, Provenance, RemovedKeys, lenient};
 use crate::protocol::deadline;
 use crate::runtime::settings::Settings;
 
@@ -18,7 +18,7 @@ pub(super) fn read<B>(
     request: &mut Request<B>,
     settings: &Settings,
 ) -> Result<Context, Refusal> {
-    let mut removed = outside::sent_in(request.headers());
+    let mut removed = lenient::sent_in(request.headers());
     if let Some(outer) = request.extensions().get::<Context>().map(Context::data) {
         match &outer.provenance {
             Provenance::Application => {}
@@ -36,7 +36,7 @@ pub(super) fn read<B>(
 
     let mut data = ContextData::of_request(Provenance::EdgeRequest { removed }, settings.bridged);
     data.keys = strip_client_keys(request.headers_mut())?;
-    if let Some(plain) = outside::without_disguised(&data.keys.foreign) {
+    if let Some(plain) = lenient::without_disguised(&data.keys.foreign) {
         strip(request.headers_mut(), &plain);
         data.keys.foreign = plain;
     }
