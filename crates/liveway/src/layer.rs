@@ -36,8 +36,8 @@
 //!
 //! A layer between ours must keep the extensions of the request and of the response, and must not send the
 //! request past the inner ones. If its `poll_ready` does not reach them, as with a `Buffer` or a `service_fn`,
-//! the outer layers act alone until one call has reached the inner ones. So far it sees an instance, which is
-//! the one called unless the inner layers' steps rule it out.
+//! the outer layers act alone until one call has reached the inner ones. Until then that layer sees an
+//! instance, which is the one called unless the inner layers' steps rule it out.
 
 pub use crate::client::balance::BalanceLayer;
 pub use crate::client::breaker::BreakerLayer;

@@ -11,7 +11,7 @@ use http::{Request, Response, Uri, Version};
 use liveway_policy::{Instance, Reason, Refusal};
 
 use super::attempt::Attempt;
-use super::failure::AttemptFailure;
+use super::failure::{AttemptFailure, OwnAnswer};
 use super::inner::Inner;
 use super::nesting::Nesting;
 use super::report::Report;
@@ -84,7 +84,7 @@ pub(super) async fn send<S: Inner>(
     match answer {
         Some(Ok(mut response)) => {
             if !nesting.is_whole_stack()
-                && let Some(kind) = response.extensions_mut().remove()
+                && let Some(kind) = response.extensions_mut().remove::<OwnAnswer>()
             {
                 return Err(AttemptFailure::own(response, kind));
             }
