@@ -14,8 +14,8 @@ const VALUE_BYTES: [bool; 256] = byte_class(b"!#$%&'()*+-./:<=>?@[]^_`{|}~");
 /// The bytes that are written without an escape.
 ///
 /// `[` is escaped so that no value reads as a JoyLive list. `=` is escaped because OpenTelemetry's Rust SDK
-/// ends a value there.
-const UNESCAPED_BYTES: [bool; 256] = byte_class(b"!#$&'()*+-./:<>?@]^_`{|}~");
+/// ends a value there, and `+` because its Python and Java SDKs read that as a space.
+const UNESCAPED_BYTES: [bool; 256] = byte_class(b"!#$&'()*-./:<>?@]^_`{|}~");
 
 /// One member, still encoded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

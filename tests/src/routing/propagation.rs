@@ -132,3 +132,12 @@ proptest! {
         });
     }
 }
+
+#[tokio::test]
+async fn a_plus_is_escaped_in_baggage_and_read_in_either_form() {
+    for received in ["x-live-uid=+8613800138000", "x-live-uid=%2B8613800138000"] {
+        let seen = passed_on(&[("baggage", received)]).await;
+        assert_eq!(seen.header("x-live-uid"), "+8613800138000");
+        assert_eq!(seen.header("baggage"), "x-live-uid=%2B8613800138000,x-service-consumer=front");
+    }
+}
