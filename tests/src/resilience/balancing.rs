@@ -22,11 +22,51 @@ async fn weights_give_exact_proportions_and_zero_gives_none() {
     Rig::new("", "a,weight=0.25 b,weight=-1").await.spreads(&[], &[("a", 20.0), ("b", 80.0)]).await;
 }
 
-#[tokio::test]
-async fn a_new_instance_warms_up() {
+const BALANCERS: [&str; 5] =
+    ["RANDOM", "ROUND_ROBIN", "LEAST_ACTIVE", "SHORTEST_RESPONSE", "WEIGHT_RESPONSE"];
+
+#[tokio::test(start_paused = true)]
+async fn a_new_instance_warms_up_under_every_balancer_however_busy_the_others_are() {
     let started = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis() - 25_000_000;
-    let members = format!("old new,timestamp={started},warmup=100000000 unborn,timestamp={}", started * 2);
-    Rig::new("", &members).await.spreads(&[], &[("old", 80.0), ("new", 20.0)]).await;
+    let members = format!("old odd,timestamp={started},warmup=100000000 unborn,timestamp={}", started * 2);
+    for balancer in BALANCERS {
+        let rig = balanced(&format!("policyType: {balancer}"), &members).await;
+        rig.spreads(&[], &[("old", 80.0), ("odd", 20.0)]).await;
+
+        let share_under_load = share_of_odd(balancer, &members, || Act::Name.after(50)).await;
+        assert!((15..25).contains(&share_under_load), "{balancer}: {share_under_load}");
+    }
+}
+
+#[tokio::test]
+async fn weight_zero_gets_nothing_under_any_balancer_until_no_other_is_left() {
+    for balancer in BALANCERS {
+        let rig = balanced(&format!("policyType: {balancer}"), "a drained,weight=0").await;
+        assert_eq!(rig.reach("/", &[]).await, "a", "{balancer}");
+
+        rig.governance.set_instances("svc", instances("a,weight=0 drained,weight=0"));
+        assert_eq!(rig.reach("/", &[]).await, "a drained", "{balancer}");
+    }
+}
+
+#[tokio::test]
+async fn a_drained_instance_loses_its_sticky_users_and_its_cells_calls_but_keeps_its_lane() {
+    let sticky = balanced("stickyType: PREFERRED", "a").await;
+    assert_eq!(sticky.run(1).await, "a");
+    sticky.governance.set_instances("svc", instances("a,weight=0 b"));
+    assert_eq!(sticky.run(2).await, "b b");
+
+    let members = "near@east-a,weight=0 far@east-b tester@east-a+beta,weight=0";
+    let in_east_a = Rig::of(builder("caller", &[SPACE, LANES], members).location(at("east-a"))).await;
+    assert_eq!(in_east_a.reach("/", &[]).await, "far");
+    assert_eq!(in_east_a.reach("/", &[("x-lane-code", "beta")]).await, "tester");
+}
+
+#[test]
+fn explain_lists_no_drained_instance() {
+    let members = "instances: [{service: svc, address: 'a:80'}, {service: svc, address: 'b:80', weight: 0}]";
+    let loaded = load(&[&service("loadBalancePolicy: {policyType: ROUND_ROBIN}"), members]);
+    assert_eq!(explained(&loaded, "", "http://svc/", &[])["instances"], serde_json::json!(["a:80"]));
 }
 
 #[tokio::test]

@@ -5,12 +5,12 @@ use super::question::Question;
 use crate::draw::{Draw, Step};
 use crate::keys::{Keys, OutgoingKeys};
 use crate::path::has_dot_segment;
-use crate::pool::{Pool, Set, Usable};
+use crate::pool::{Pool, Usable};
 use crate::refusal::{Reason, Refusal};
 use crate::request::Request;
 use crate::route::edge::{self, Origin};
-use crate::route::{Narrowing, RouteQuery, Scope, guard};
-use crate::service::{Balancer, EffectivePolicy, Service};
+use crate::route::{Narrowing, RouteQuery, Routed, Scope, guard};
+use crate::service::Service;
 use crate::snapshot::Snapshot;
 use crate::space::Entry;
 
@@ -144,10 +144,10 @@ impl<'a, S> Gateway<'a, S> {
         if effective.breakers.iter().any(|breaker| breaker.force_open) {
             return Err(Reason::CircuitOpen.into());
         }
-        let instances = routed?.set;
+        let routed = routed?;
 
         inject_faults(&query, explorer)?;
-        note_instances(&instances, pool, effective, explorer);
+        note_instances(&routed, explorer);
         Ok(())
     }
 }
@@ -193,13 +193,10 @@ fn inject_faults(query: &RouteQuery<'_>, explorer: &mut Explorer) -> Result<(), 
     Ok(())
 }
 
-/// Records the members of `set` that the balancer could pick.
-fn note_instances(set: &Set, pool: &Pool, effective: &EffectivePolicy, explorer: &mut Explorer) {
-    let ignores_weights = pool.weight(set) == 0 || effective.balance.balancer == Balancer::RoundRobin;
-    for position in pool.members_of(set) {
-        let member = &pool.members[position];
-        if ignores_weights || member.weight > 0 {
-            explorer.explanation.instances.insert(member.instance.address().to_owned());
-        }
+/// Records the instances that the balancer could pick.
+fn note_instances(routed: &Routed<'_>, explorer: &mut Explorer) {
+    let Routed { set, usable, .. } = routed;
+    for member in usable.pool.members_of(set).filter(|&member| usable.admits(member)) {
+        explorer.explanation.instances.insert(usable.pool.members[member].instance.address().to_owned());
     }
 }

@@ -23,6 +23,8 @@ pub struct Bucket {
     pub standing: Standing,
     /// Whether their `state` label lets them be called.
     pub healthy: bool,
+    /// Whether their weight is 0.
+    pub(super) is_drained: bool,
 }
 
 /// All that routing can see of an instance. Instances with equal keys share a bucket.
@@ -39,6 +41,7 @@ pub(super) struct BucketKey {
     pub(super) same_cloud: bool,
     pub(super) same_cluster: bool,
     pub(super) healthy: bool,
+    pub(super) is_drained: bool,
 }
 
 /// A lane and its lane space, with the defaults filled in.
@@ -74,6 +77,7 @@ impl BucketKey {
             same_cloud: agree_on(CLOUD, location, &here.location),
             same_cluster: agree_on(CLUSTER, location, &here.location),
             healthy: is_healthy(location, service.kind),
+            is_drained: instance.weight == 0,
         }
     }
 }

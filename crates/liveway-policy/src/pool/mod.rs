@@ -33,6 +33,8 @@ pub struct Pool {
     pub buckets: Vec<Bucket>,
     /// For each member, the sum of its own weight and the weights before it in its bucket.
     running_weights: Vec<u64>,
+    /// Whether any member has weight 0.
+    has_drained: bool,
     pub(crate) healthy: Set,
     /// The buckets that are outside every live space.
     pub(crate) spaceless: Set,
@@ -86,7 +88,14 @@ impl Pool {
         }
 
         let members = first_member..self.members.len();
-        self.buckets.push(Bucket { members, weight, standing: key.standing, healthy: key.healthy });
+        self.buckets.push(Bucket {
+            members,
+            weight,
+            standing: key.standing,
+            healthy: key.healthy,
+            is_drained: key.is_drained,
+        });
+        self.has_drained |= key.is_drained;
         self.index_bucket(bucket, key);
     }
 

@@ -49,15 +49,17 @@ impl MarkCounts {
     /// How many of the bucket's members a pass leaves out for their marks.
     #[inline]
     fn excluded_in(self, pass: Pass) -> u32 {
-        if pass == Pass::Strict { self.barred + self.avoided } else { self.barred }
+        if pass < Pass::WithAvoided { self.barred + self.avoided } else { self.barred }
     }
 }
 
 /// How much a decision has had to give up to find an instance. Each pass admits more than the one before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Pass {
-    /// Only members that are fine and have not been tried are admitted.
+    /// Only members that are fine, have a weight and have not been tried are admitted.
     Strict,
+    /// Members that have been drained with weight 0 are admitted too.
+    WithDrained,
     /// Avoided members are admitted too.
     WithAvoided,
     /// Members that earlier attempts went to are admitted too.
@@ -76,7 +78,7 @@ pub struct Usable<'a> {
 }
 
 impl<'a> Usable<'a> {
-    /// Admits every member of the pool.
+    /// The pool before any call has been made.
     pub fn all(pool: &'a Pool) -> Self {
         Self { pool, outage: None, tried: &[], pass: Pass::Strict }
     }
@@ -84,8 +86,9 @@ impl<'a> Usable<'a> {
     /// The next pass that could admit more members, if there is one.
     pub(crate) fn relaxed(self) -> Option<Self> {
         let pass = match self.pass {
-            Pass::Strict if self.outage.is_some() => Pass::WithAvoided,
-            Pass::Strict | Pass::WithAvoided if !self.tried.is_empty() => Pass::WithTried,
+            Pass::Strict if self.pool.has_drained => Pass::WithDrained,
+            pass if pass < Pass::WithAvoided && self.outage.is_some() => Pass::WithAvoided,
+            pass if pass < Pass::WithTried && !self.tried.is_empty() => Pass::WithTried,
             _ => return None,
         };
         Some(Self { pass, ..self })
@@ -94,39 +97,52 @@ impl<'a> Usable<'a> {
     fn is_excluded_by_mark(&self, member: usize) -> bool {
         self.outage.is_some_and(|outage| match outage.marks[member] {
             Mark::Fine => false,
-            Mark::Avoided => self.pass == Pass::Strict,
+            Mark::Avoided => self.pass < Pass::WithAvoided,
             Mark::Barred => true,
         })
+    }
+
+    #[inline]
+    fn is_excluded_as_drained(&self, bucket: usize) -> bool {
+        self.pass == Pass::Strict && self.pool.has_drained && self.pool.buckets[bucket].is_drained
+    }
+
+    #[inline]
+    fn admits_if_untried(&self, member: usize) -> bool {
+        !self.is_excluded_by_mark(member) && !self.is_excluded_as_drained(self.pool.members[member].bucket)
     }
 
     /// Whether the attempt may go to the member at this position.
     #[inline]
     pub fn admits(&self, member: usize) -> bool {
-        !self.is_excluded_by_mark(member) && (self.pass == Pass::WithTried || !self.tried.contains(&member))
+        self.admits_if_untried(member) && (self.pass == Pass::WithTried || !self.tried.contains(&member))
     }
 
     /// How many members of `set` are admitted.
     #[inline]
     pub fn count(&self, set: &Set) -> u64 {
-        let including_tried = self.count_including_tried(set);
+        let buckets = set.iter().filter(|&bucket| !self.is_excluded_as_drained(bucket));
+        let including_tried = buckets.map(|bucket| self.unmarked_in(bucket)).sum();
         if self.pass == Pass::WithTried {
             return including_tried;
         }
 
-        let was_counted = |member: usize| {
-            set.contains(self.pool.members[member].bucket) && !self.is_excluded_by_mark(member)
-        };
+        let was_counted =
+            |member: usize| set.contains(self.pool.members[member].bucket) && self.admits_if_untried(member);
         let tried = self.tried.iter().filter(|&&member| was_counted(member)).count();
         including_tried.saturating_sub(tried as u64)
     }
 
-    /// How many members of `set` would be admitted if none had been tried.
+    /// Whether `set` has a member that could serve, if need be one that is drained or has been tried.
     #[inline]
-    pub(crate) fn count_including_tried(&self, set: &Set) -> u64 {
-        let excluded: u32 = match self.outage {
-            Some(outage) => set.iter().map(|bucket| outage.counts[bucket].excluded_in(self.pass)).sum(),
-            None => 0,
-        };
-        self.pool.size(set) as u64 - u64::from(excluded)
+    pub(crate) fn has_working_member(&self, set: &Set) -> bool {
+        set.iter().any(|bucket| self.unmarked_in(bucket) > 0)
+    }
+
+    /// How many of a bucket's members are not left out for their marks.
+    #[inline]
+    fn unmarked_in(&self, bucket: usize) -> u64 {
+        let excluded = self.outage.map_or(0, |outage| outage.counts[bucket].excluded_in(self.pass));
+        self.pool.buckets[bucket].members.len() as u64 - u64::from(excluded)
     }
 }

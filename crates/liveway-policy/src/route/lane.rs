@@ -33,7 +33,7 @@ pub(super) fn requested_lane<'a>(policy: &'a Policy, here: &'a Here, keys: &'a K
 impl<'a> RouteQuery<'a> {
     /// Keeps the instances of the call's lane or, if it has none, those of its fallback.
     ///
-    /// Instances that were merely tried still count, so a retry stays in its lane.
+    /// Instances that were tried still count, so a retry stays in its lane. So do those with weight 0.
     pub(super) fn by_lane(&self, set: Set, usable: &Usable<'_>, draw: &mut impl Draw) -> LaneChoice {
         let lanes = &self.policy.lanes;
         let pool = usable.pool;
@@ -55,7 +55,7 @@ impl<'a> RouteQuery<'a> {
             Set::default()
         };
         let is_unknown_space = space.is_none() && !space_id.is_empty() && !lanes.spaces.is_empty();
-        if usable.count_including_tried(&instances) > 0 || is_unknown_space {
+        if usable.has_working_member(&instances) || is_unknown_space {
             return LaneChoice { instances, fell_back: false };
         }
 

@@ -42,7 +42,7 @@ pub struct Routed<'a> {
 impl RouteQuery<'_> {
     /// Finds the instances that may serve the call.
     ///
-    /// Members that are avoided or were tried are routed around, unless no others are left.
+    /// Members that are drained, are avoided or were tried are routed around, unless no others are left.
     pub fn route<'p>(&self, mut usable: Usable<'p>, draw: &mut impl Draw) -> Result<Routed<'p>, Refusal> {
         loop {
             let routed = self.narrow(usable, draw);

@@ -24,6 +24,7 @@ pub(super) struct Contender<'a> {
     /// The instance's position in the pool.
     pub(super) member: usize,
     pub(super) weight: f64,
+    pub(super) is_warming: bool,
     pub(super) state: &'a InstanceState,
 }
 
@@ -38,6 +39,9 @@ pub(super) fn choose(
     random: &mut Rng,
 ) -> Option<usize> {
     drop_weightless(contenders);
+    if let Some(member) = draw_warming(contenders, now, random) {
+        return Some(member);
+    }
 
     // An instance that has not been measured lately is taken to be as fast as the fastest.
     let fastest = contenders.iter().filter_map(|contender| contender.state.latency(now)).min().unwrap_or(1);
@@ -52,6 +56,27 @@ pub(super) fn choose(
         shares.push((share * SHARE_SCALE).ceil() as u64);
     }
     contenders.get(random.pick(&shares)).map(|contender| contender.member)
+}
+
+/// Gives the contenders that are warming up their share by weight. If the draw does not fall on one, they are
+/// removed.
+///
+/// They must not be compared with the others, for a new instance is the least busy and would get every call.
+fn draw_warming(contenders: &mut Sample<Contender<'_>>, now: Nanos, random: &mut Rng) -> Option<usize> {
+    let warming = contenders.iter().filter(|contender| contender.is_warming).count();
+    if warming == 0 || warming == contenders.len() {
+        return None;
+    }
+
+    let share = |contender: &Contender<'_>| contender.weight / f64::from(contender.state.strikes(now) + 1);
+    let shares: Sample<u64> =
+        contenders.iter().map(|contender| (share(contender) * SHARE_SCALE).ceil() as u64).collect();
+    let drawn = contenders.get(random.pick(&shares))?;
+    if drawn.is_warming {
+        return Some(drawn.member);
+    }
+    contenders.retain(|contender| !contender.is_warming);
+    None
 }
 
 /// Removes the contenders whose weight is 0. If that would remove all of them, they count alike instead.

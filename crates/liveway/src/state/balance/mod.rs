@@ -75,13 +75,7 @@ impl Candidates<'_> {
             } else {
                 pool.nth(set, random.usize(..pool.size(set).max(1)))?
             };
-            if !usable.admits(member) {
-                continue;
-            }
-
-            let full_weight = pool.members[member].weight;
-            let weight = self.current_weight(member);
-            if weight == full_weight || random.u32(..full_weight) < weight {
+            if usable.admits(member) && !self.is_spared_by_warmup(member, random) {
                 return Some(member);
             }
         }
@@ -100,7 +94,7 @@ impl Candidates<'_> {
         Some(winner)
     }
 
-    /// Round robin.
+    /// Round robin. A member that is warming up lets some of its turns pass.
     fn in_turn(&self, cursors: &[AtomicUsize], random: &mut Rng) -> Option<usize> {
         let Routed { set, usable, .. } = self.routed;
         let cursor = cursors.get(cursor_index(set)?)?;
@@ -113,6 +107,7 @@ impl Candidates<'_> {
                 let turn = cursor.fetch_add(1, Relaxed) % size;
                 if let Some(member) = usable.pool.nth(set, turn)
                     && usable.admits(member)
+                    && !self.is_spared_by_warmup(member, random)
                 {
                     return Some(member);
                 }
@@ -120,14 +115,20 @@ impl Candidates<'_> {
         }
 
         let count = usable.count(set).max(1) as usize;
-        self.members().nth(random.usize(..count))
+        let drawn = self.members().nth(random.usize(..count))?;
+        if self.is_warming(drawn) { self.by_weight(random) } else { Some(drawn) }
     }
 
     /// Compares the load of all the candidates or, if they are many, of a sample.
     fn by_load(&self, balance: &Balance, random: &mut Rng) -> Option<usize> {
         let Routed { set, usable, .. } = self.routed;
         let sample_size = balance.candidates.unwrap_or(DEFAULT_SAMPLE_SIZE).min(MAX_SAMPLE_SIZE);
-        let contender = |member, weight| Contender { member, weight, state: &self.instances[member] };
+        let contender = |member, weight| Contender {
+            member,
+            weight,
+            is_warming: self.is_warming(member),
+            state: &self.instances[member],
+        };
 
         let mut contenders = Sample::new();
         if usable.pool.size(set) <= sample_size {
@@ -149,6 +150,18 @@ impl Candidates<'_> {
     fn members(&self) -> impl Iterator<Item = usize> {
         let Routed { set, usable, .. } = self.routed;
         usable.pool.members_of(set).filter(|&member| usable.admits(member))
+    }
+
+    fn is_warming(&self, member: usize) -> bool {
+        self.current_weight(member) < self.routed.usable.pool.members[member].weight
+    }
+
+    /// Draws whether a member is passed over. The chance is the share of its weight that it has yet to reach.
+    #[inline]
+    fn is_spared_by_warmup(&self, member: usize, random: &mut Rng) -> bool {
+        let full_weight = self.routed.usable.pool.members[member].weight;
+        let weight = self.current_weight(member);
+        weight < full_weight && random.u32(..full_weight) >= weight
     }
 
     /// The weight that a member has reached in its warm-up.
