@@ -222,6 +222,18 @@ fn faults_of_a_service_are_found() {
 }
 
 #[test]
+fn faults_of_a_sticky_key_are_found() {
+    for (fields, java, start, part) in [
+        ("stickyType: FIXED, stickyKey: {type: cooky, key: a}", false, "error unknown-value", "`cookie`?"),
+        ("stickyType: FIXED, stickyKey: {type: header}", false, "error unknown-value", "no `key`"),
+        ("stickyKey: {type: host}", false, "warning no-effect", "stickyType"),
+        ("stickyType: FIXED, stickyKey: {type: host}", true, "warning java-differs", "stickyKey"),
+    ] {
+        finds(&[&service(&format!("loadBalancePolicy: {{{fields}}}"))], java, start, part);
+    }
+}
+
+#[test]
 fn what_joylive_would_read_differently_is_said_only_when_asked() {
     for (text, part) in [
         (edited(SPACE, "{code: west,", "{code: west, accessMode: READ_ONLY,"), "READ_ONLY"),

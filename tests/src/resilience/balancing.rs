@@ -1,10 +1,13 @@
 //! Choosing among instances.
 
+use std::collections::BTreeSet;
 use std::time::SystemTime;
 
 use futures_util::StreamExt;
 use futures_util::future::join_all;
+use liveway::gateway::Gateway;
 use tower::ServiceExt;
+use tower::layer::layer_fn;
 
 use crate::rig::*;
 
@@ -155,6 +158,39 @@ async fn a_sticky_user_keeps_its_instance_across_cells_and_a_key_replaces_the_us
     };
     let homes = join_all((0..20).map(keyed)).await;
     assert!(homes[..10] == homes[10..] && homes.iter().any(|home| *home != homes[0]), "{homes:?}");
+}
+
+#[tokio::test]
+async fn a_gateway_balances_visitors_without_a_key_and_keeps_each_key_to_one_instance() {
+    for (key, with_value) in [
+        (
+            "type: cookie, key: sid",
+            (|value| request("/", &[("cookie", &format!("a=1; sid={value}"))])) as fn(u8) -> _,
+        ),
+        ("type: header, key: x-cart", |value| request("/", &[("x-cart", &value.to_string())])),
+        ("type: query, key: cart", |value| request(&format!("/?cart={value}"), &[])),
+        ("type: system, key: clientIp", |value| {
+            let mut request = request("/", &[]);
+            request.extensions_mut().insert(std::net::SocketAddr::from(([192, 0, 2, value], 80)));
+            request
+        }),
+    ] {
+        let policy = service(&format!(
+            "loadBalancePolicy: {{policyType: ROUND_ROBIN, stickyType: FIXED, stickyKey: {{{key}}}}}"
+        ));
+        let network = Rig::new("", "").await.backend;
+        let builder =
+            builder("gateway", &[&policy], "a b c").attempt_layer(layer_fn(move |_| network.clone()));
+        let gateway = Gateway::new(&builder.build().await.unwrap());
+
+        let keyless = join_all((0..3).map(|_| ask(&gateway, "/", &[]))).await;
+        assert_eq!(BTreeSet::from_iter(keyless).len(), 3, "{key}");
+
+        let homes =
+            join_all((0..40).map(async |call| send(&gateway, with_value(call % 20)).await.text)).await;
+        assert_eq!(homes[..20], homes[20..], "{key}");
+        assert_eq!(BTreeSet::from_iter(homes).len(), 3, "{key}");
+    }
 }
 
 #[tokio::test]

@@ -1,6 +1,7 @@
 //! JoyLive's conditions, on requests and on instance labels.
 
 mod comparison;
+mod request_key;
 mod subject;
 
 use std::borrow::Cow;
@@ -8,7 +9,9 @@ use std::borrow::Cow;
 use compact_str::format_compact;
 
 use self::comparison::Comparison;
+pub use self::request_key::RequestKey;
 use self::subject::Subject;
+use crate::Text;
 use crate::compiler::Compiler;
 use crate::diagnostic::Report;
 use crate::format::Opt;
@@ -113,9 +116,7 @@ impl Condition {
             Subject::Cookie(name) => comparison.accepts(request.java_cookie(name)),
             Subject::Consumer => comparison.accepts(single_value(request.caller.unwrap_or(&keys.consumer))),
             Subject::ClientIp => {
-                let client = request.connection.client;
-                let address = client.map(|address| format_compact!("{}", address.to_canonical()));
-                comparison.accepts(single_value(address.as_deref().unwrap_or_default()))
+                comparison.accepts(single_value(&client_address(request).unwrap_or_default()))
             }
             Subject::Host => comparison.accepts(single_value(&host_key(request.host()))),
             Subject::Label(_) | Subject::Unknown => false,
@@ -129,6 +130,10 @@ impl Condition {
         };
         self.comparison.accepts(values_of_list(label))
     }
+}
+
+fn client_address(request: &Request<'_>) -> Option<Text> {
+    Some(format_compact!("{}", request.connection.client?.to_canonical()))
 }
 
 /// The values of a subject that has at most one. Empty text counts as no value.

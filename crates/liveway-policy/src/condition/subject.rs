@@ -6,7 +6,7 @@ use http::HeaderName;
 
 use crate::Text;
 use crate::diagnostic::{Place, Report, suggest};
-use crate::format::condition as written;
+use crate::format::{Opt, condition as written};
 
 /// The part of a request, or the label of an instance, that a condition reads.
 #[derive(Clone, Debug, PartialEq)]
@@ -23,30 +23,64 @@ pub(super) enum Subject {
     Unknown,
 }
 
+/// Why a `type` and a `key` name no part of a request.
+pub(super) struct Unreadable<'a> {
+    pub(super) at: &'a Place,
+    pub(super) problem: String,
+    pub(super) help: String,
+}
+
+impl<'a> Unreadable<'a> {
+    fn new(at: &'a Place, problem: impl Display, help: impl Display) -> Self {
+        Self { at, problem: problem.to_string(), help: help.to_string() }
+    }
+}
+
 impl Subject {
     /// The subject of a condition on requests.
     pub(super) fn of_request(condition: &written::Condition, report: &mut Report) -> Self {
-        let kind = condition.kind.text();
-        let kind_at = condition.kind.at(&condition.at);
-        let key = condition.key.text();
-        let key_at = condition.key.at(&condition.at);
-
-        match kind.to_ascii_lowercase().as_str() {
-            "header" | "query" | "cookie" if key.is_empty() => {
-                Self::unknown(key_at, "it has no `key`", "name one", report)
-            }
-            "header" => Self::header(key, key_at, report),
-            "query" => Self::Query(key.into()),
-            "cookie" => Self::Cookie(key.into()),
-            "system" => Self::system(key, key_at, report),
-            "host" => {
+        match Self::named(&condition.kind, &condition.key, &condition.at) {
+            Ok(Self::Host) => {
+                let kind_at = condition.kind.at(&condition.at);
                 report.java(kind_at, "in JoyLive a `host` condition never matches", "use a domain");
                 Self::Host
             }
+            Ok(subject) => subject,
+            Err(Unreadable { at, problem, help }) => {
+                report.warn(
+                    "never-matches",
+                    at,
+                    format_args!("this condition never matches: {problem}"),
+                    help,
+                );
+                Self::Unknown
+            }
+        }
+    }
+
+    /// The part of a request that is named by the `type` and the `key` of the object `at`.
+    pub(super) fn named<'a>(
+        kind: &'a Opt<Text>,
+        key: &'a Opt<Text>,
+        at: &'a Place,
+    ) -> Result<Self, Unreadable<'a>> {
+        let kind_at = kind.at(at);
+        let kind = kind.text();
+        let key_at = key.at(at);
+        let key = key.text();
+
+        match kind.to_ascii_lowercase().as_str() {
+            "header" | "query" | "cookie" if key.is_empty() => {
+                Err(Unreadable::new(key_at, "it has no `key`", "name one"))
+            }
+            "header" => Self::header(key, key_at),
+            "query" => Ok(Self::Query(key.into())),
+            "cookie" => Ok(Self::Cookie(key.into())),
+            "system" => Self::system(key, key_at),
+            "host" => Ok(Self::Host),
             _ => {
-                let problem = format_args!("`{kind}` is not a condition type");
                 let help = suggest(kind, ["header", "query", "cookie", "system", "host"]);
-                Self::unknown(kind_at, problem, help, report)
+                Err(Unreadable::new(kind_at, format_args!("`{kind}` is not a condition type"), help))
             }
         }
     }
@@ -64,30 +98,20 @@ impl Subject {
         Self::Label(condition.key.text().into())
     }
 
-    fn header(key: &str, at: &Place, report: &mut Report) -> Self {
-        match HeaderName::from_bytes(key.as_bytes()) {
-            Ok(name) => Self::Header(name),
-            Err(_) => {
-                let problem = format_args!("`{key}` is not a header name");
-                Self::unknown(at, problem, "use letters, digits and `-`", report)
-            }
-        }
+    fn header<'a>(key: &str, at: &'a Place) -> Result<Self, Unreadable<'a>> {
+        HeaderName::from_bytes(key.as_bytes()).map(Self::Header).map_err(|_| {
+            Unreadable::new(at, format_args!("`{key}` is not a header name"), "use letters, digits and `-`")
+        })
     }
 
-    fn system(key: &str, at: &Place, report: &mut Report) -> Self {
+    fn system<'a>(key: &str, at: &'a Place) -> Result<Self, Unreadable<'a>> {
         if key.eq_ignore_ascii_case("consumer") {
-            Self::Consumer
+            Ok(Self::Consumer)
         } else if key.eq_ignore_ascii_case("clientIp") {
-            Self::ClientIp
+            Ok(Self::ClientIp)
         } else {
-            let problem = format_args!("`{key}` is not a system key");
-            Self::unknown(at, problem, suggest(key, ["consumer", "clientIp"]), report)
+            let help = suggest(key, ["consumer", "clientIp"]);
+            Err(Unreadable::new(at, format_args!("`{key}` is not a system key"), help))
         }
-    }
-
-    /// Warns that the condition never matches, and returns [`Self::Unknown`].
-    fn unknown(at: &Place, problem: impl Display, help: impl Display, report: &mut Report) -> Self {
-        report.warn("never-matches", at, format_args!("this condition never matches: {problem}"), help);
-        Self::Unknown
     }
 }

@@ -36,3 +36,13 @@ object! {
         values ["values", "~value"]: List<At<Text>>,
     }
 }
+
+object! {
+    /// One value of a request, named as in a condition.
+    RequestKey {
+        /// `header`, `query`, `cookie`, `system` or `host`.
+        kind ["type"]: Opt<Text>,
+        /// The name to look up; for `system`, `consumer` or `clientIp`.
+        key ["key"]: Opt<Text>,
+    }
+}

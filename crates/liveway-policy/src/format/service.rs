@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::condition::{Condition, Relation};
+use super::condition::{Condition, Relation, RequestKey};
 use super::lane::Fallback;
 use super::resilience::{
     Breaker, ClusterPolicy, ConcurrencyLimit, Fault, Permission, RateLimit, RetryPolicy,
@@ -209,6 +209,8 @@ object! {
         kind ["policyType"]: Opt<Text>,
         /// Whether a user keeps to one instance.
         sticky ["stickyType"]: Opt<Sticky>,
+        /// The value of a request that keeps to one instance, in place of the user.
+        sticky_key ["~stickyKey"]: Opt<Arc<RequestKey>>,
         /// How many instances a balancer that compares load looks at.
         candidates ["maxCandidates"]: Opt<i32>,
     }

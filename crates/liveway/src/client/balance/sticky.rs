@@ -2,6 +2,7 @@
 
 use http::Request;
 use liveway_policy::draw::stable_hash;
+use liveway_policy::route::edge::Origin;
 use liveway_policy::service::Sticky;
 
 use crate::client::call::Call;
@@ -16,16 +17,12 @@ pub(super) struct Stickiness {
 }
 
 impl Stickiness {
-    /// `None` unless the policy is a sticky one.
+    /// `None` unless the policy is a sticky one, and there is something for the call to stick by.
     #[inline]
     pub(super) fn of(call: &Call<'_>, request: &Request<Body>) -> Option<Self> {
         let mode = call.effective.balance.sticky?;
+        let owner = owner(call, request)?;
         let keys = call.keys();
-        let owner = match request.extensions().get::<StickyKey>() {
-            Some(given) => given.0,
-            None if keys.user.is_empty() => call.settings().sticky_key,
-            None => stable_hash(keys.user.as_bytes()),
-        };
 
         // A user has an instance of its own in each lane.
         let is_default_lane = call.view.snapshot.policy.lanes.is_default(&keys.lane_space, &keys.lane);
@@ -53,4 +50,23 @@ impl Stickiness {
         bindings.bind(self.key, pool.members[member].hash);
         Some(member)
     }
+}
+
+/// The hash of whoever is kept to one instance.
+fn owner(call: &Call<'_>, request: &Request<Body>) -> Option<u64> {
+    if let Some(given) = request.extensions().get::<StickyKey>() {
+        return Some(given.0);
+    }
+
+    let keys = call.keys();
+    if let Some(key) = &call.effective.balance.sticky_key
+        && let Some(value) = key.read(&call.policy_request(request), keys)
+    {
+        return Some(stable_hash(value.as_bytes()));
+    }
+    if !keys.user.is_empty() {
+        return Some(stable_hash(keys.user.as_bytes()));
+    }
+    // A gateway calls for all its visitors, who must not end up on one instance.
+    (call.origin == Origin::Service).then_some(call.settings().sticky_key)
 }
