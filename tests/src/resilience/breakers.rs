@@ -201,3 +201,39 @@ async fn responses_that_stream_on_count_as_successes() {
         outcomes = async { sleep(ms(1_100)).await; rig.run(4).await } => assert_eq!(outcomes, "500 500 500 500"),
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_is_cancelled_after_the_slow_threshold_was_slow() {
+    for (patience, expected) in [(90, "a"), (110, "circuit_open")] {
+        for line in ["/", PLACE] {
+            let rig = Rig::new(&breaker("level: SERVICE, slowCallDurationThreshold: 100"), "a").await;
+            for _ in 0..2 {
+                assert!(timeout(ms(patience), rig.script(|_| Act::Hang).ask(line, &[])).await.is_err());
+            }
+            assert_eq!(rig.script(WORKS).run(1).await, expected, "{line}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cancelled_call_whose_own_body_was_late_was_not_slow() {
+    let rig = Rig::new(&breaker("level: SERVICE, slowCallDurationThreshold: 100"), "a").await;
+    for _ in 0..2 {
+        let (_sender, withheld) = piped();
+        assert!(timeout(ms(500), send(&rig.client, request("POST /", &[]).map(|_| withheld))).await.is_err());
+    }
+    assert_eq!(rig.run(1).await, "a");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_balancer_that_watches_latency_learns_from_cancelled_calls() {
+    for balancer in ["SHORTEST_RESPONSE", "WEIGHT_RESPONSE"] {
+        let rig = Rig::new(&format!("loadBalancePolicy: {{policyType: {balancer}}}"), "hung well").await;
+        rig.script(|seen| if seen.host == "hung" { Act::Hang } else { Act::Name.after(5) });
+        for _ in 0..100 {
+            let _ = timeout(ms(500), rig.run(1)).await;
+        }
+        let hung = rig.seen().iter().filter(|seen| seen.host == "hung").count();
+        assert!(hung < 10, "{balancer}: {hung}");
+    }
+}

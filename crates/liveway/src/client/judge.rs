@@ -48,10 +48,12 @@ pub(super) fn error(attempt: &mut Attempt<'_>, error: CallError) -> Box<AttemptF
         return timeout(attempt);
     }
 
-    if let Some(mut reservation) = attempt.reservation.take()
-        && !is_clients_fault(call, &reservation, &error)
-    {
-        reservation.record_error(&error, attempt.now);
+    if let Some(mut reservation) = attempt.reservation.take() {
+        if is_clients_fault(call, &reservation, &error) {
+            reservation.disregard();
+        } else {
+            reservation.record_error(&error, attempt.now);
+        }
     }
     if error.kind() == CallErrorKind::Connect && attempt.now >= call.deadline.at {
         return AttemptFailure::deadline_exceeded(call);

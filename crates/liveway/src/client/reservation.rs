@@ -19,7 +19,8 @@ use crate::state::breaker::Denial;
 /// An attempt's breaker tickets, and its place in its instance's in-flight count.
 ///
 /// It owns what it needs, so it can outlive the call in a response body. Dropping it releases the
-/// breaker probes and the in-flight count. No outcome is recorded.
+/// breaker probes and the in-flight count. An attempt that has no outcome by then has been cancelled, and
+/// counts only if it was already slow.
 pub(super) struct Reservation {
     target: Arc<Target>,
     /// The position of the effective policy among the service's.
@@ -31,6 +32,8 @@ pub(super) struct Reservation {
     upload: Option<Upload>,
     /// From when the time counts as the instance's.
     sent_at: Nanos,
+    /// Whether the attempt has begun, and nothing has been decided about its outcome.
+    is_running: bool,
     /// How long the response's head took.
     head_took: Option<Nanos>,
 }
@@ -45,6 +48,7 @@ impl Reservation {
             member: None,
             upload: None,
             sent_at: 0,
+            is_running: false,
             head_took: None,
         }
     }
@@ -77,6 +81,7 @@ impl Reservation {
     #[inline]
     pub(super) fn begin(&mut self, member: Option<usize>, now: Nanos) {
         self.sent_at = now;
+        self.is_running = true;
         self.member = member;
         if let Some(instance) = self.instance() {
             instance.picked(now, &self.target.state.health_version);
@@ -92,10 +97,16 @@ impl Reservation {
     }
 
     /// Gives up an attempt that was never made, as if its instance had not been picked.
-    pub(super) fn withdraw(self) {
+    pub(super) fn withdraw(mut self) {
+        self.disregard();
         if let Some(instance) = self.instance() {
             instance.attempts.fetch_sub(1, Relaxed);
         }
+    }
+
+    /// Lets the attempt count for nothing, however long it has taken.
+    pub(super) fn disregard(&mut self) {
+        self.is_running = false;
     }
 
     /// The policies of the breakers that wait for the outcome.
@@ -181,17 +192,41 @@ impl Reservation {
             instance.refused_connection(now, &self.target.state.health_version);
         }
         // A stream that a closing connection did not take says nothing about the instance.
-        if !error.is_local() && error.kind() != CallErrorKind::Unsent {
+        if error.is_local() || error.kind() == CallErrorKind::Unsent {
+            self.disregard();
+        } else {
             self.record(now, true, |_| true);
         }
     }
 
-    /// A limit that the policy has set is a failure to miss. Under a caller's deadline, the attempt counts
-    /// only as what it was by that time: slow, or nothing.
+    /// A limit that the policy has set is a failure to miss. A caller's deadline only cancels the attempt.
     pub(super) fn record_timeout(&mut self, is_by_policy: bool, now: Nanos) {
+        if is_by_policy {
+            self.record(now, true, |_| true);
+        } else {
+            self.record_cancellation(now);
+        }
+    }
+
+    /// A cancelled attempt would have taken at least this long. That is news only to the breakers for which it
+    /// is slow, and to a balancer that expects less.
+    #[cold]
+    fn record_cancellation(&mut self, now: Nanos) {
+        self.disregard();
+        if self.head_took.is_none() {
+            self.discount_upload(now);
+        }
         let took = self.took(now);
-        if is_by_policy || self.waiting_breakers().any(|policy| took > nanos(policy.settings.slow_after)) {
-            self.record(now, true, |_| is_by_policy);
+
+        let policies = &self.target.service.effective_policies[self.effective_index].breakers;
+        self.tickets.keep_only(policies, |policy| took > nanos(policy.settings.slow_after));
+        if self.is_unjudged() {
+            self.record(now, true, |_| false);
+        }
+        if let Some(instance) = self.instance()
+            && self.uses_latency()
+        {
+            instance.took_at_least(took, now);
         }
     }
 
@@ -199,6 +234,7 @@ impl Reservation {
     /// if any breaker does, or if the attempt `is_failure` by itself.
     #[inline]
     fn record(&mut self, now: Nanos, is_failure: bool, fails: impl Fn(&BreakerPolicy) -> bool) {
+        self.is_running = false;
         let took = self.took(now);
         let breakers = Breakers::of(&self.target, self.effective_index);
         let has_failed_a_breaker = self.tickets.record(breakers, took, now, fails);
@@ -207,10 +243,13 @@ impl Reservation {
         if is_failure || has_failed_a_breaker {
             instance.failed(now);
         } else {
-            let balancer = self.effective().balance.balancer;
-            let uses_latency = matches!(balancer, Balancer::ShortestResponse | Balancer::WeightedResponse);
-            instance.succeeded(took, now, uses_latency);
+            instance.succeeded(took, now, self.uses_latency());
         }
+    }
+
+    #[inline]
+    fn uses_latency(&self) -> bool {
+        matches!(self.effective().balance.balancer, Balancer::ShortestResponse | Balancer::WeightedResponse)
     }
 
     fn took(&self, now: Nanos) -> Nanos {
@@ -233,6 +272,9 @@ impl Reservation {
 impl Drop for Reservation {
     #[inline]
     fn drop(&mut self) {
+        if self.is_running {
+            self.record_cancellation(self.target.state.traffic.clock.now());
+        }
         if let Some(instance) = self.instance() {
             instance.in_flight.fetch_sub(1, Relaxed);
         }

@@ -90,7 +90,7 @@ impl Counters {
 pub(crate) struct Traffic {
     /// By outcome, then by latency bucket, so that one addition counts a request for both metrics.
     counts: [[AtomicU64; BUCKETS]; Outcome::ALL.len()],
-    clock: Clock,
+    pub(crate) clock: Clock,
     /// The sum of all latencies.
     total_micros: AtomicU64,
     /// By reason.

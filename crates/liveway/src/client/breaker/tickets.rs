@@ -144,6 +144,16 @@ impl Tickets {
         self.held.iter().any(|held| held.ticket.is_probe)
     }
 
+    /// Cancels the tickets whose policies, out of `all`, are not `wanted`.
+    pub(in crate::client) fn keep_only(
+        &mut self,
+        all: &[BreakerPolicy],
+        wanted: impl Fn(&BreakerPolicy) -> bool,
+    ) {
+        self.held.sort_by_key(|held| !wanted(&all[held.policy]));
+        self.cancel_from(self.policies(all).filter(|policy| wanted(policy)).count());
+    }
+
     fn cancel_from(&mut self, first: usize) {
         for held in self.held.drain(first..) {
             held.breaker.cancel(held.ticket);

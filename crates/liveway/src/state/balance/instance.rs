@@ -142,13 +142,25 @@ impl InstanceState {
         }
 
         if measure {
-            let mean = match self.latency(now) {
-                Some(mean) => mean - mean / LATENCY_SMOOTHING + took / LATENCY_SMOOTHING,
-                None => took,
-            };
-            self.mean_latency.store(mean.max(1), Relaxed);
-            self.measured_at.store(now, Relaxed);
+            self.measure(took, now);
         }
+    }
+
+    /// Notes that an attempt was cancelled after `took`. That can raise the mean latency, and never lowers it.
+    pub(crate) fn took_at_least(&self, took: Nanos, now: Nanos) {
+        if self.latency(now).is_none_or(|mean| took > mean) {
+            self.measure(took, now);
+        }
+    }
+
+    #[inline]
+    fn measure(&self, took: Nanos, now: Nanos) {
+        let mean = match self.latency(now) {
+            Some(mean) => mean - mean / LATENCY_SMOOTHING + took / LATENCY_SMOOTHING,
+            None => took,
+        };
+        self.mean_latency.store(mean.max(1), Relaxed);
+        self.measured_at.store(now, Relaxed);
     }
 
     /// Notes that an attempt failed.
