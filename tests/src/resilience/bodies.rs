@@ -3,9 +3,10 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
+use futures_util::{StreamExt, stream};
 use http::Request;
 use http_body::Body as _;
-use http_body_util::BodyExt;
+use http_body_util::{BodyExt, StreamBody};
 use liveway::Body;
 use tower::{Layer, ServiceExt};
 
@@ -125,6 +126,29 @@ async fn a_code_is_read_from_a_bounded_body_that_is_handed_on_whole() {
             (send(&rig.client, request("/", &[])).await.text.as_str(), rig.seen().len()),
             (text, attempts)
         );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_code_policy_does_not_hold_up_a_stream() {
+    let retry = "retry: 1, errorCodes: [BUSY], codePolicy: {parser: JsonPath, expression: $.code}";
+    for (field, start, held_for) in [
+        (("content-type", "Text/Event-Stream; charset=utf-8"), "", 0),
+        (("content-type", "application/x-ndjson"), "", 0),
+        (("content-encoding", "gzip"), "", 0),
+        (("content-type", "text/plain"), "the first line of a log\n", 25),
+        (("content-type", "application/json"), "{\"event\": 1}\n", 25),
+        (("content-type", "application/json"), "{\"code\": ", 1_000),
+    ] {
+        let rig = failover(retry, "a").await;
+        rig.script(move |_| {
+            let endless = stream::iter([data(start)]).chain(stream::pending());
+            Act::Answer(response(200, &[field], Body::new(StreamBody::new(endless))))
+        });
+
+        let started = tokio::time::Instant::now();
+        let _response = rig.client.clone().oneshot(request("/", &[])).await.unwrap();
+        assert_eq!(started.elapsed(), ms(held_for), "{field:?} {start}");
     }
 }
 

@@ -11,18 +11,15 @@ use serde_json::Value as Json;
 
 use super::attempt::Attempt;
 use super::call::Call;
+use super::content;
 use super::failover::{HOLD_TIME, asked_wait};
 use super::failure::AttemptFailure;
 use super::reservation::Reservation;
-use crate::clock::{Nanos, SECOND, within};
+use crate::clock::within;
 use crate::protocol::body::{Body, Peeked};
-use crate::protocol::descriptors::Direction;
 use crate::protocol::error::{CallError, CallErrorKind};
 use crate::protocol::grpc;
 use crate::protocol::reply::says_deadline_exceeded;
-
-/// How long a body may take to arrive when a policy reads a code from it.
-const READ_TIME: Nanos = SECOND;
 
 /// Why a body is read before its response is judged.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -121,8 +118,8 @@ pub(super) fn head(
     };
     let breaker_tests =
         attempt.reservation.iter().flat_map(Reservation::waiting_breakers).map(|policy| &policy.failure);
-    let is_readable = !call.is_grpc || call.readable_method.is_some();
-    if is_readable && breaker_tests.chain(retry_test(call)).any(|test| test.wants_body(&head)) {
+    let is_wanted = breaker_tests.chain(retry_test(call)).any(|test| test.wants_body(&head));
+    if is_wanted && content::may_be_readable(call, response) {
         return Ok(Some(Reading::ForItsContent));
     }
     Ok((call.is_grpc && call.retry.retries_responses).then_some(Reading::ForItsStatus))
@@ -135,17 +132,15 @@ pub(super) async fn after_reading(
     reading: Reading,
 ) -> Result<(), Box<AttemptFailure>> {
     let call = attempt.call;
-    let patience = match reading {
-        Reading::ForItsContent => READ_TIME,
-        Reading::ForItsStatus => HOLD_TIME,
-    };
     let mut peeked = Peeked::new(take(response.body_mut()));
-    within(
-        attempt.time_limit.min(attempt.now + patience),
-        call.clock(),
-        peeked.fill(call.settings().body_limit),
-    )
-    .await;
+    let mut content = None;
+    match reading {
+        Reading::ForItsContent => content = content::read(attempt, &mut peeked).await,
+        Reading::ForItsStatus => {
+            let until = attempt.time_limit.min(attempt.now + HOLD_TIME);
+            within(until, call.clock(), peeked.fill(call.settings().body_limit)).await;
+        }
+    }
     attempt.read_clock();
 
     if let Some(cause) = peeked.take_error() {
@@ -154,11 +149,7 @@ pub(super) async fn after_reading(
         return Err(error(attempt, cause));
     }
 
-    let mut content = None;
     let mut trailers = None;
-    if peeked.is_whole() && reading == Reading::ForItsContent {
-        content = decode(call, &peeked.data());
-    }
     if peeked.is_whole() && call.is_grpc {
         trailers = Some(peeked.trailers().cloned().unwrap_or_default());
     }
@@ -168,13 +159,6 @@ pub(super) async fn after_reading(
         return Err(timeout(attempt));
     }
     self::response(attempt, response, trailers.as_ref(), content.as_ref())
-}
-
-fn decode(call: &Call<'_>, body: &[u8]) -> Option<Json> {
-    match &call.readable_method {
-        Some(method) => call.settings().descriptors.decode(method.path(), Direction::Reply, body),
-        None => serde_json::from_slice(body).ok(),
-    }
 }
 
 /// Tells the breakers and the balancer of a response, and fails if the retry policy lists it.

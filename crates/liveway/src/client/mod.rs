@@ -20,6 +20,7 @@ mod body;
 pub(crate) mod breaker;
 mod call;
 pub(crate) mod call_limit;
+mod content;
 mod entry;
 mod exchange;
 pub(crate) mod failover;
