@@ -1,8 +1,9 @@
 //! Cluster policies.
 
 use liveway::CallErrorKind;
+use liveway::layer::{FailoverLayer, LaneLayer};
 use tokio::time::Instant;
-use tower::ServiceExt;
+use tower::{Layer, ServiceExt};
 
 use crate::rig::*;
 
@@ -138,7 +139,7 @@ async fn retry_after_is_honoured_unless_it_outlasts_the_deadline() {
         (0, "soon", 2, 75..127),
     ] {
         let (rig, started) = (
-            failover(&format!("retry: 1, timeout: {timeout}, errorCodes: [429]"), "a b").await,
+            failover(&format!("retry: 1, timeout: {timeout}, errorCodes: [429]"), "a").await,
             Instant::now(),
         );
         assert_eq!(
@@ -152,6 +153,43 @@ async fn retry_after_is_honoured_unless_it_outlasts_the_deadline() {
             "{asked}: {:?}",
             started.elapsed()
         );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn retry_after_binds_only_the_instance_that_sent_it() {
+    // An instance's name is the number of seconds that it asks for. Weight 0 puts an instance second.
+    let script = |seen: &Seen| match seen.host.as_str() {
+        "well" => Act::Name,
+        "busy" => Act::Status(503),
+        name => Act::Answer(response(503, &[("retry-after", &name[1..])], "")),
+    };
+    for (members, expected) in [
+        ("s120 well,weight=0", "s120@0 well@0"),
+        ("s2 well,weight=0", "s2@0 well@0"),
+        ("s120 busy,weight=0", "s120@0 busy@0 busy@0 busy@0"),
+        ("s120 s3,weight=0", "s120@0 s3@0 s3@3 s3@6"),
+        ("s3 s120,weight=0", "s3@0 s120@0 s3@3 s3@6"),
+        ("s120 s60,weight=0", "s120@0 s60@0"),
+        ("s2 well+beta", "s2@0 s2@2 s2@4 s2@6"),
+    ] {
+        for is_stacked in [false, true] {
+            let policy = service(
+                "clusterPolicy: {type: failover, retryPolicy: {retry: 3, interval: 10, errorCodes: [503]}}",
+            );
+            let rig = Rig::of(builder("caller", &[LANES, &policy], members)).await;
+            rig.script(script);
+            if is_stacked {
+                let inner = LaneLayer::new(&rig.governance).layer(rig.backend.clone());
+                ask(&FailoverLayer::new(&rig.governance).layer(inner), "/", &[]).await;
+            } else {
+                rig.ask("/", &[]).await;
+            }
+
+            let attempts =
+                Vec::from_iter(rig.seen().iter().map(|seen| format!("{}@{}", seen.host, seen.at.as_secs())));
+            assert_eq!(attempts.join(" "), expected, "stacked: {is_stacked}");
+        }
     }
 }
 

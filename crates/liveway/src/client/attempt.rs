@@ -39,6 +39,8 @@ pub(super) struct Attempt<'c> {
     pub(super) time_limit: Nanos,
     /// The member of the pool that it goes to, once that is picked.
     pub(super) member: Option<usize>,
+    /// The steps by which that member is picked. A layer further in may have added to the call's.
+    pub(super) picking_steps: Steps,
     /// `None` until the first step reserves something, and while another layer has it.
     pub(super) reservation: Option<Reservation>,
     /// Whether the response is a success. It stays `None` while a gRPC status is still to come.
@@ -56,6 +58,7 @@ impl<'c> Attempt<'c> {
             now,
             time_limit: call.deadline.at,
             member: None,
+            picking_steps: call.steps,
             reservation: None,
             is_success: None,
             span: Span::none(),

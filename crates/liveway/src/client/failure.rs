@@ -4,8 +4,8 @@ use http::Response;
 use liveway_policy::{Reason, Refusal};
 
 use super::call::Call;
+use super::failover::AskedWait;
 use super::reservation::Reservation;
-use crate::clock::Nanos;
 use crate::protocol::body::Body;
 use crate::protocol::error::CallError;
 use crate::protocol::reply;
@@ -15,8 +15,7 @@ pub(super) enum AttemptFailure {
     /// The instance gave a response that the retry policy lists.
     RetryableResponse {
         response: Response<Body>,
-        /// The wait that the response asks for. `NEVER` means that it forbids a retry.
-        asked_wait: Option<Nanos>,
+        asked_wait: Option<AskedWait>,
         /// Whether the call counts as a success, should it end with this response.
         is_success: bool,
         /// Kept until a retry is decided on, for the caller may yet read the body.

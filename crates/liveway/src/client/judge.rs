@@ -12,7 +12,7 @@ use serde_json::Value as Json;
 use super::attempt::Attempt;
 use super::call::Call;
 use super::content;
-use super::failover::{HOLD_TIME, asked_wait};
+use super::failover::{AskedWait, HOLD_TIME};
 use super::failure::AttemptFailure;
 use super::reservation::Reservation;
 use crate::clock::within;
@@ -198,7 +198,7 @@ pub(super) fn response(
 
     if is_retryable {
         return Err(Box::new(AttemptFailure::RetryableResponse {
-            asked_wait: asked_wait(fields, SystemTime::now()),
+            asked_wait: AskedWait::of(fields, SystemTime::now()),
             response: take(response),
             is_success,
             reservation: attempt.reservation.take(),

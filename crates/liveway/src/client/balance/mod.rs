@@ -10,7 +10,9 @@ use tower::Layer;
 
 pub(super) use self::choose::Choice;
 use self::choose::choose;
-use super::attempt::Attempt;
+use self::sticky::Stickiness;
+use super::attempt::{Attempt, Plan};
+use super::call::Call;
 use super::failure::AttemptFailure;
 use super::{ClientLayer, ClientService, Steps};
 use crate::protocol::body::Body;
@@ -94,7 +96,7 @@ pub(super) fn pick(
 
         // If an instance comes round again or is the only one allowed, its ramp-up must not refuse the call.
         let has_come_again = turned_away.contains(&choice.member);
-        let ignores_ramp_up = has_come_again || call.effective.balance.sticky == Some(Sticky::Fixed);
+        let ignores_ramp_up = has_come_again || is_fixed(call, request);
         let reservation = attempt.reserve();
         let is_admitted = match choice.group_size {
             Some(group_size) => {
@@ -122,9 +124,25 @@ pub(super) fn pick(
 pub(super) fn prefer_as_whole_stack(attempt: &mut Attempt<'_>, request: &Request<Body>) {
     let call = attempt.call;
     // Under FIXED a choice may use up the one failure by which a caller learns that its instance is gone.
-    let is_fixed = call.effective.balance.sticky == Some(Sticky::Fixed);
-    if attempt.plan.preferred.is_some() || call.steps.contains(Steps::ROUTING) || is_fixed {
+    if attempt.plan.preferred.is_some() || call.steps.contains(Steps::ROUTING) || is_fixed(call, request) {
         return;
     }
     attempt.plan.preferred = choose(attempt, request, Steps::all(), &[]).ok().map(|choice| choice.member);
+}
+
+/// The instance that a retry of `failed` would go to if it avoided these members while there are others.
+///
+/// `None` if the retry has no choice: under FIXED it goes to the same instance.
+#[cold]
+pub(super) fn foresee(failed: &Attempt<'_>, request: &Request<Body>, avoided: &[usize]) -> Option<usize> {
+    let call = failed.call;
+    if failed.member.is_none() || is_fixed(call, request) {
+        return None;
+    }
+    let retry = Attempt::new(call, Plan { tried: avoided.to_vec(), ..Plan::default() }, failed.now);
+    choose(&retry, request, failed.picking_steps, &[]).ok().map(|choice| choice.member)
+}
+
+fn is_fixed(call: &Call<'_>, request: &Request<Body>) -> bool {
+    Stickiness::of(call, request).is_some_and(|stickiness| stickiness.mode == Sticky::Fixed)
 }

@@ -1,5 +1,6 @@
 //! Trying again, within one deadline and the service's retry budget.
 
+mod pauses;
 mod retries;
 mod saved;
 mod wait;
@@ -10,7 +11,7 @@ use liveway_policy::{Reason, Refusal};
 use tower::Layer;
 
 pub(super) use self::retries::{HOLD_TIME, Retries};
-pub(super) use self::wait::asked_wait;
+pub(super) use self::wait::AskedWait;
 use super::attempt::Attempt;
 use super::call::Call;
 use super::failure::{AttemptFailure, OwnAnswer};

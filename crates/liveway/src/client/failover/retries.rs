@@ -6,8 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use http::Request;
 use liveway_policy::Reason;
 use liveway_policy::service::Mode;
+use tracing::Span;
 
+use super::pauses::{Opening, Pauses};
 use super::saved::SavedRequest;
+use super::wait::AskedWait;
 use crate::client::attempt::{Attempt, Plan};
 use crate::client::call::Call;
 use crate::client::failure::{AttemptFailure, OwnAnswer, reason_of};
@@ -32,6 +35,7 @@ pub(in crate::client) struct Retries {
     free: u32,
     /// The retries so far that count towards the policy's `retry`.
     counted: u32,
+    pauses: Pauses,
     /// What the caller gets if nothing better comes.
     best: Option<Box<AttemptFailure>>,
 }
@@ -42,7 +46,7 @@ enum RetryCause {
     NeverSent,
     /// The request may have run. Its response may have asked for a wait.
     Sent {
-        asked_wait: Option<Nanos>,
+        asked_wait: Option<AskedWait>,
     },
 }
 
@@ -55,23 +59,29 @@ impl Retries {
             // A request of any method is kept, since a server may refuse a stream after reading its body.
             saved = Some(SavedRequest::of(request, call.settings().body_limit));
         }
-        Self { request: saved, free: 0, counted: 0, best: None }
+        Self { request: saved, free: 0, counted: 0, pauses: Pauses::default(), best: None }
     }
 
     /// Ends a failed attempt, waits, and puts the request for the next one in `request`. If there is to be
     /// no other attempt, the error is what the caller hears of.
     pub(in crate::client) async fn plan_another(
         &mut self,
-        attempt: Attempt<'_>,
+        mut attempt: Attempt<'_>,
         failure: Box<AttemptFailure>,
         request: &mut Request<Body>,
     ) -> Result<Plan, Box<AttemptFailure>> {
-        let Attempt { call, plan, member, reservation, span, .. } = attempt;
-        drop((reservation, span));
-
+        let call = attempt.call;
+        attempt.reservation = None;
+        attempt.span = Span::none();
         let Some(cause) = self.cause(call, &failure) else { return Err(self.better(failure)) };
-        let is_first_at_instance = member.map_or(self.free == 0, |member| !plan.tried.contains(&member));
-        let Some(wait) = self.allow(call, cause, is_first_at_instance) else {
+
+        let mut tried = take(&mut attempt.plan.tried);
+        let is_first_at_instance = attempt.member.map_or(self.free == 0, |member| !tried.contains(&member));
+        if is_first_at_instance {
+            tried.extend(attempt.member);
+        }
+        let opening = self.next_opening(&attempt, cause, &tried);
+        let Some(wait) = self.allow(call, cause, is_first_at_instance, opening) else {
             return Err(self.better(failure));
         };
 
@@ -85,12 +95,28 @@ impl Retries {
         self.best = Some(best);
         call.target.state.traffic.retries.fetch_add(1, Relaxed);
 
-        let mut tried = plan.tried;
-        if is_first_at_instance {
-            tried.extend(member);
+        Ok(Plan {
+            earlier: attempt.plan.earlier + 1,
+            earlier_sent: attempt.plan.earlier_sent + u32::from(matches!(cause, RetryCause::Sent { .. })),
+            tried,
+            preferred: opening.member,
+            ..Plan::default()
+        })
+    }
+
+    /// Notes a `Retry-After`, and finds the instance that such waits leave free first.
+    fn next_opening(&mut self, failed: &Attempt<'_>, cause: RetryCause, tried: &[usize]) -> Opening {
+        let now = failed.call.clock().now();
+        self.pauses.forget_ended(now);
+        if let RetryCause::Sent { asked_wait: Some(AskedWait::RetryAfter(wait)) } = cause {
+            self.pauses.add(failed.member, now.saturating_add(wait));
         }
-        let earlier_sent = plan.earlier_sent + u32::from(matches!(cause, RetryCause::Sent { .. }));
-        Ok(Plan { earlier: plan.earlier + 1, earlier_sent, tried, ..Plan::default() })
+        match &self.request {
+            Some(request) if !self.pauses.is_empty() => {
+                self.pauses.next_opening(failed, &request.head(), tried)
+            }
+            _ => Opening::default(),
+        }
     }
 
     /// `None` if this request is not to be sent again after such a failure.
@@ -113,20 +139,36 @@ impl Retries {
     }
 
     /// Spends a retry, if the policy, the deadline and the budget have one left. Returns the wait before it.
-    fn allow(&mut self, call: &Call<'_>, cause: RetryCause, is_first_at_instance: bool) -> Option<Nanos> {
+    fn allow(
+        &mut self,
+        call: &Call<'_>,
+        cause: RetryCause,
+        is_first_at_instance: bool,
+        opening: Opening,
+    ) -> Option<Nanos> {
+        let now = call.clock().now();
+        let pause_left = opening.at.map(|at| at.saturating_sub(now));
+
         // Once an instance has come round again, there is no other to turn to at once.
-        if matches!(cause, RetryCause::NeverSent) && is_first_at_instance && self.free < FREE_RETRIES {
+        let is_free = matches!(cause, RetryCause::NeverSent) && is_first_at_instance && pause_left.is_none();
+        if is_free && self.free < FREE_RETRIES {
             self.free += 1;
             return Some(0);
         }
 
         let cluster = &call.effective.cluster;
-        let wait = match cause {
-            RetryCause::Sent { asked_wait: Some(wait) } if wait > LONGEST_WAIT => return None,
-            RetryCause::Sent { asked_wait: Some(wait) } => wait,
-            _ => (nanos(cluster.interval) as f64 * (1.0 - JITTER + 2.0 * JITTER * fastrand::f64())) as Nanos,
+        let asked_wait = match cause {
+            RetryCause::Sent { asked_wait: Some(AskedWait::Pushback(wait)) } => Some(wait).max(pause_left),
+            _ => pause_left,
         };
-        let is_in_time = call.clock().now().saturating_add(wait) < call.deadline.at;
+        let wait = match asked_wait {
+            Some(wait) if wait > LONGEST_WAIT => return None,
+            Some(wait) => wait,
+            None => {
+                (nanos(cluster.interval) as f64 * (1.0 - JITTER + 2.0 * JITTER * fastrand::f64())) as Nanos
+            }
+        };
+        let is_in_time = now.saturating_add(wait) < call.deadline.at;
         if !is_in_time || self.counted >= cluster.retries {
             return None;
         }

@@ -35,7 +35,13 @@ impl SavedRequest {
 
     /// The request for another attempt. An earlier attempt can read no more of the body.
     pub(super) fn replay(&self) -> Option<Request<Body>> {
-        let mut request = Request::new(self.body.play()?);
+        let body = self.body.play()?;
+        Some(self.head().map(|_| body))
+    }
+
+    /// The request without its body.
+    pub(super) fn head(&self) -> Request<Body> {
+        let mut request = Request::new(Body::empty());
         *request.method_mut() = self.method.clone();
         *request.uri_mut() = self.uri.clone();
         *request.version_mut() = self.version;
@@ -43,6 +49,6 @@ impl SavedRequest {
             request.headers_mut().clone_from(headers);
             request.extensions_mut().clone_from(extensions);
         }
-        Some(request)
+        request
     }
 }

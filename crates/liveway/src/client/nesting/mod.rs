@@ -116,6 +116,7 @@ impl Nesting {
     pub(super) fn take_back(&self, shared: &SharedAttempt, attempt: &mut Attempt<'_>, has_response: bool) {
         attempt.reservation = shared.take_reservation();
         attempt.member = shared.member();
+        attempt.picking_steps = shared.innermost_steps();
         attempt.number = shared.attempts();
         if shared.is_taken_over() {
             attempt.time_limit = attempt.call.deadline.at;

@@ -34,6 +34,7 @@ pub(in crate::client) struct SharedAttempt {
     pub(in crate::client) context: Context,
     pub(in crate::client) deadline: Deadline,
     pub(super) call_span: Span,
+    steps: Steps,
     /// The plan by which a layer inside goes on.
     plan: Plan,
     /// How the request named the service, if this layer has pointed it at an instance since.
@@ -79,6 +80,7 @@ impl SharedAttempt {
             context: call.context.clone(),
             deadline: call.deadline,
             call_span: call_span.clone(),
+            steps: call.steps,
             plan,
             original,
             is_taken_over: AtomicBool::new(false),
@@ -122,6 +124,11 @@ impl SharedAttempt {
     /// How many attempts the call has made, with those of a failover layer inside.
     pub(in crate::client) fn attempts(&self) -> u32 {
         self.progress.lock().inner.as_ref().map_or(self.plan.earlier + 1, |inner| inner.attempts())
+    }
+
+    /// The steps of the innermost layer that the attempt has reached, with those of the layers around it.
+    pub(super) fn innermost_steps(&self) -> Steps {
+        self.progress.lock().inner.as_ref().map_or(self.steps, |inner| inner.innermost_steps())
     }
 
     pub(super) fn set_member(&self, member: Option<usize>) {
