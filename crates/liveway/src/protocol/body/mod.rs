@@ -1,5 +1,6 @@
 //! The one body type of the layers.
 
+mod chunks;
 mod peek;
 mod replay;
 mod upload;
@@ -15,6 +16,7 @@ use http_body::{Frame, SizeHint};
 use pin_project_lite::pin_project;
 use tower::BoxError;
 
+pub(crate) use self::chunks::Chunks;
 pub(crate) use self::peek::Peeked;
 pub(crate) use self::replay::Recording;
 pub(crate) use self::upload::Upload;

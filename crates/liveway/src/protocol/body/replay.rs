@@ -12,7 +12,7 @@ use http::HeaderMap;
 use http_body::{Body as _, Frame, SizeHint};
 use parking_lot::Mutex;
 
-use super::{Body, Polled};
+use super::{Body, Chunks, Polled};
 use crate::protocol::error::{CallError, CallErrorKind};
 
 /// A request's body, for one attempt after another.
@@ -32,7 +32,7 @@ struct Shared {
     /// The source's size before anything was read.
     size_hint: SizeHint,
     /// The data read so far. It is emptied once `bytes_read` passes `limit`.
-    chunks: Vec<Bytes>,
+    chunks: Chunks,
     trailers: Option<HeaderMap>,
     bytes_read: usize,
     /// The most bytes that are recorded.
@@ -49,8 +49,8 @@ struct Shared {
 struct Replay {
     shared: Arc<Mutex<Shared>>,
     attempt: u32,
-    /// The position in `Shared::chunks` of the next chunk to send.
-    next_chunk: usize,
+    /// What earlier attempts have read, and this one has yet to send.
+    recorded: Chunks,
     bytes_sent: usize,
     /// Whether the end of the body, with any trailers, has been sent.
     end_sent: bool,
@@ -94,7 +94,7 @@ impl StreamRecording {
         Self(Arc::new(Mutex::new(Shared {
             source,
             size_hint,
-            chunks: Vec::new(),
+            chunks: Chunks::default(),
             trailers: None,
             bytes_read: 0,
             limit: if is_known_to_be_too_long { 0 } else { limit },
@@ -118,7 +118,7 @@ impl StreamRecording {
         Some(Body::boxed(Replay {
             shared: self.0.clone(),
             attempt: shared.current_attempt,
-            next_chunk: 0,
+            recorded: shared.chunks.clone(),
             bytes_sent: 0,
             end_sent: false,
         }))
@@ -172,8 +172,8 @@ impl Shared {
 
         self.bytes_read += chunk.len();
         if self.bytes_read > self.limit {
-            self.chunks = Vec::new();
-        } else if !chunk.is_empty() {
+            self.chunks = Chunks::default();
+        } else {
             self.chunks.push(chunk.clone());
         }
         Some(chunk)
@@ -193,15 +193,13 @@ impl http_body::Body for Replay {
         }
 
         // First comes what earlier attempts have read.
-        if let Some(chunk) = shared.chunks.get(this.next_chunk) {
-            this.next_chunk += 1;
+        if let Some(chunk) = this.recorded.pop() {
             this.bytes_sent += chunk.len();
-            return Poll::Ready(Some(Ok(Frame::data(chunk.clone()))));
+            return Poll::Ready(Some(Ok(Frame::data(chunk))));
         }
 
         // Then comes the rest of the source.
         if let Some(chunk) = ready!(shared.poll_source(cx))? {
-            this.next_chunk = shared.chunks.len();
             this.bytes_sent = shared.bytes_read;
             return Poll::Ready(Some(Ok(Frame::data(chunk))));
         }
