@@ -54,11 +54,11 @@ async fn a_request_is_sent_again_only_when_that_is_safe() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn failfast_tries_once_and_failsafe_hides_what_is_not_a_response() {
+async fn failfast_runs_a_request_once_and_failsafe_hides_what_is_not_a_response() {
     let failfast = Rig::new("clusterPolicy: {type: failfast, retryPolicy: {retry: 3}}", "a b").await;
     assert_eq!(
-        failfast.script(|_| Act::Refuse).client.clone().oneshot(request("/", &[])).await.unwrap_err().kind(),
-        CallErrorKind::Connect
+        failfast.script(|_| Act::Reset).client.clone().oneshot(request("/", &[])).await.unwrap_err().kind(),
+        CallErrorKind::NoAnswer
     );
     assert_eq!(failfast.seen().len(), 1);
     let failsafe = Rig::new("clusterPolicy: {type: failsafe}", "a").await;
@@ -67,6 +67,25 @@ async fn failfast_tries_once_and_failsafe_hides_what_is_not_a_response() {
     failsafe.governance.set_instances("svc", []);
     let reply = send(&failsafe.client, request(PLACE, &[])).await;
     assert_eq!((&reply.body[..], reply.field("grpc-status")), (&[0; 5][..], "0"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_never_ran_goes_to_each_instance_once_under_any_policy() {
+    for policy in
+        ["", "clusterPolicy: {type: failfast, retryPolicy: {retry: 3}}", "clusterPolicy: {type: failsafe}"]
+    {
+        let rig = Rig::new(policy, "a b up,weight=0").await;
+        rig.script(|seen| if seen.host == "up" { Act::Name } else { Act::Refuse });
+        assert_eq!(rig.ask("POST /", &[]).await, "up", "{policy}");
+        rig.seen();
+        assert_eq!(attempts(rig.script(|_| Act::Refuse), "POST /").await, 3, "{policy}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn without_failover_a_call_does_not_wait_out_every_dead_instance() {
+    let rig = Rig::new("", "a b c d e f g").await;
+    assert_eq!(attempts(rig.script(|_| Act::Refuse.after(2_000)), "/").await, 3);
 }
 
 #[tokio::test(start_paused = true)]

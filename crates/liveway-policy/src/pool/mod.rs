@@ -33,6 +33,8 @@ pub struct Pool {
     pub buckets: Vec<Bucket>,
     /// For each member, the sum of its own weight and the weights before it in its bucket.
     running_weights: Vec<u64>,
+    /// Whether any member has the label `protocol: h2`.
+    pub has_http2_members: bool,
     /// Whether any member has weight 0.
     has_drained: bool,
     pub(crate) healthy: Set,
@@ -83,6 +85,7 @@ impl Pool {
         let mut weight = 0;
         for instance in instances {
             weight += u64::from(instance.weight);
+            self.has_http2_members |= instance.speaks_h2();
             self.running_weights.push(weight);
             self.members.push(Member::new(instance, bucket));
         }

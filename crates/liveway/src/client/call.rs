@@ -64,6 +64,8 @@ pub(super) struct Deadline {
 #[derive(Clone, Copy)]
 pub(super) struct RetryRule {
     pub(super) mode: Mode,
+    /// Whether a request that never ran is sent again. Under any `mode` it is, by the outermost failover layer.
+    pub(super) resends: bool,
     /// Whether a response that the policy lists is retried.
     pub(super) retries_responses: bool,
     /// Whether the request is sent again although it may have run.
@@ -226,7 +228,8 @@ impl Deadline {
 }
 
 impl RetryRule {
-    const NONE: Self = Self { mode: Mode::Failfast, retries_responses: false, may_run_twice: false };
+    const NONE: Self =
+        Self { mode: Mode::Failfast, resends: false, retries_responses: false, may_run_twice: false };
 
     /// A policy may name a call by its HTTP `verb` or by its `method`. For gRPC that is the RPC's name.
     #[inline]
@@ -235,6 +238,6 @@ impl RetryRule {
         let has_retries = cluster.mode == Mode::Failover && cluster.retries > 0;
         let retries_responses = has_retries && (cluster.methods.is_empty() || is_named());
         let may_run_twice = retries_responses && (verb.is_idempotent() || is_named());
-        Self { mode: cluster.mode, retries_responses, may_run_twice }
+        Self { mode: cluster.mode, resends: true, retries_responses, may_run_twice }
     }
 }

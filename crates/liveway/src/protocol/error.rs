@@ -15,12 +15,12 @@ use crate::error::causes;
 pub enum CallErrorKind {
     /// No connection could be made, so the request was never sent.
     ///
-    /// Under `failover` any request is retried. The instance is avoided for a while, and its breakers
-    /// count a failure.
+    /// The request goes to another instance, under any policy. This one is avoided for a while, and its
+    /// breakers count a failure.
     Connect,
     /// The connection was closing or refused the stream, so the request was never processed.
     ///
-    /// Under `failover` any request is retried. Nothing counts against the instance.
+    /// The request is sent again, under any policy. Nothing counts against the instance.
     Unsent,
     /// The request may have been processed, and its answer is missing or cut short.
     ///
@@ -69,9 +69,7 @@ impl CallError {
     /// use liveway::{Body, CallError, CallErrorKind};
     /// # use tower::{Layer, ServiceExt};
     /// # #[tokio::main] async fn main() -> Result<(), tower::BoxError> {
-    /// # let policy = "
-    /// # - { name: stock, groups: [{ defaultGroup: true, servicePolicy: { clusterPolicy: { type: failover } } }] }
-    /// # - instances: [{ service: stock, address: 'down:80' }, { service: stock, address: 'up:80' }]";
+    /// # let policy = "instances: [{ service: stock, address: 'down:80' }, { service: stock, address: 'up:80' }]";
     /// # let policy = liveway::Document::new("stock.yaml", policy);
     /// # let governance = liveway::Governance::builder("storefront").policy(policy).build().await?;
     ///
@@ -81,7 +79,7 @@ impl CallError {
     /// });
     /// let client = governance.client_layer().layer(transport);
     ///
-    /// // Nothing was sent to `down`, so under `failover` even a POST goes on to the other instance.
+    /// // Nothing was sent to `down`, so even a POST goes on to the other instance.
     /// for _ in 0..10 {
     ///     let request = http::Request::post("http://stock/orders").body(Body::empty())?;
     ///     assert_eq!(client.clone().oneshot(request).await?.status(), 200);
@@ -129,11 +127,6 @@ impl CallError {
     /// Whether the fault is in this process, so that another instance would do no better.
     pub(crate) fn is_local(&self) -> bool {
         matches!(self.kind, CallErrorKind::Request | CallErrorKind::Middleware)
-    }
-
-    /// Whether no instance can have processed the request.
-    pub(crate) fn was_never_sent(&self) -> bool {
-        matches!(self.kind, CallErrorKind::Connect | CallErrorKind::Unsent)
     }
 
     #[cfg(feature = "reqwest")]
@@ -216,8 +209,8 @@ fn h2_kind(error: &h2::Error) -> Option<CallErrorKind> {
         return Some(CallErrorKind::Request);
     }
     // h2 gives a GOAWAY only to the streams above the last one that the server took up.
-    let unprocessed = if error.is_go_away() { h2::Reason::NO_ERROR } else { h2::Reason::REFUSED_STREAM };
-    (error.is_remote() && error.reason() == Some(unprocessed)).then_some(CallErrorKind::Unsent)
+    let is_unprocessed = error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM);
+    (error.is_remote() && is_unprocessed).then_some(CallErrorKind::Unsent)
 }
 
 fn is_connect_error(cause: &(dyn StdError + 'static)) -> bool {

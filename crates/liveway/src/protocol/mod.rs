@@ -6,3 +6,4 @@ pub(crate) mod descriptors;
 pub(crate) mod error;
 pub(crate) mod grpc;
 pub(crate) mod reply;
+pub(crate) mod saved;

@@ -2,7 +2,6 @@
 
 mod pauses;
 mod retries;
-mod saved;
 mod wait;
 
 use http::HeaderMap;
@@ -25,7 +24,7 @@ use crate::protocol::{deadline, grpc, reply};
 /// Applies the `clusterPolicy` of the service called: one deadline for the whole call, and retries on
 /// other instances.
 ///
-/// A request that was never sent is always retried. One that may have run is retried only if the policy
+/// A request that never ran is sent again under any policy. One that may have run is retried only if the policy
 /// allows its method, and within a budget for each service. The layers inside this one run for each attempt,
 /// and those outside it once for the call.
 ///

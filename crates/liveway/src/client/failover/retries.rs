@@ -3,25 +3,30 @@
 use std::mem::take;
 use std::sync::atomic::Ordering::Relaxed;
 
-use http::Request;
+use http::{Request, Version};
 use liveway_policy::Reason;
 use liveway_policy::service::Mode;
 use tracing::Span;
 
 use super::pauses::{Opening, Pauses};
-use super::saved::SavedRequest;
 use super::wait::AskedWait;
 use crate::client::attempt::{Attempt, Plan};
+use crate::client::balance;
 use crate::client::call::Call;
 use crate::client::failure::{AttemptFailure, OwnAnswer, reason_of};
 use crate::clock::{Nanos, SECOND, nanos, within};
 use crate::protocol::body::{Body, Peeked};
 use crate::protocol::error::CallErrorKind;
+use crate::protocol::saved::{HTTP2_RESEND_BYTES, SavedRequest};
 
 /// How long a response is held back in case the rest of it is about to arrive.
 pub(in crate::client) const HOLD_TIME: Nanos = SECOND / 40;
-/// The most retries of a request that was never sent, besides those that the policy gives.
-const FREE_RETRIES: u32 = 64;
+/// The most resends of a request that never ran. They do not count towards the policy's `retry`.
+const MAX_RESENDS: u32 = 64;
+/// The most of them that follow a closing connection or a refused stream at an instance that was tried before.
+const MAX_REPEATED_RESENDS: u32 = 3;
+/// Without `failover`, no resend begins later in a call than this. A dead region must not be tried to its end.
+const RESEND_TIME: Nanos = 5 * SECOND;
 /// A server that asks for a longer wait ends the retries.
 const LONGEST_WAIT: Nanos = 30 * SECOND;
 /// The pause before a retry is up to this share shorter or longer than the policy's `interval`.
@@ -29,10 +34,10 @@ const JITTER: f64 = 0.25;
 
 /// The retry state of one call.
 pub(in crate::client) struct Retries {
-    /// `None` unless the call is under `failover`.
+    /// `None` if another layer sends the request again.
     request: Option<SavedRequest>,
-    /// The retries so far of a request that was never sent, to an instance not yet tried.
-    free: u32,
+    resends: u32,
+    repeated_resends: u32,
     /// The retries so far that count towards the policy's `retry`.
     counted: u32,
     pauses: Pauses,
@@ -43,23 +48,29 @@ pub(in crate::client) struct Retries {
 /// What makes a failure one to retry.
 #[derive(Clone, Copy)]
 enum RetryCause {
-    NeverSent,
+    /// No connection could be made.
+    Unreachable,
+    /// A connection did not take the request, though its instance may take it on another.
+    NotTaken,
     /// The request may have run. Its response may have asked for a wait.
-    Sent {
-        asked_wait: Option<AskedWait>,
-    },
+    Sent { asked_wait: Option<AskedWait> },
 }
 
 impl Retries {
     #[inline]
     pub(in crate::client) fn new(call: &Call<'_>, request: &mut Request<Body>) -> Self {
-        let mut saved = None;
         if call.retry.mode == Mode::Failover {
             call.target.state.retry_budget.deposit();
-            // A request of any method is kept, since a server may refuse a stream after reading its body.
-            saved = Some(SavedRequest::of(request, call.settings().body_limit));
         }
-        Self { request: saved, free: 0, counted: 0, pauses: Pauses::default(), best: None }
+        let saved = call.retry.resends.then(|| SavedRequest::of(request, bytes_to_keep(call, request)));
+        Self {
+            request: saved,
+            resends: 0,
+            repeated_resends: 0,
+            counted: 0,
+            pauses: Pauses::default(),
+            best: None,
+        }
     }
 
     /// Ends a failed attempt, waits, and puts the request for the next one in `request`. If there is to be
@@ -76,14 +87,16 @@ impl Retries {
         let Some(cause) = self.cause(call, &failure) else { return Err(self.better(failure)) };
 
         let mut tried = take(&mut attempt.plan.tried);
-        let is_first_at_instance = attempt.member.map_or(self.free == 0, |member| !tried.contains(&member));
+        let is_first_at_instance =
+            attempt.member.map_or(self.resends == 0, |member| !tried.contains(&member));
         if is_first_at_instance {
             tried.extend(attempt.member);
         }
         let opening = self.next_opening(&attempt, cause, &tried);
-        let Some(wait) = self.allow(call, cause, is_first_at_instance, opening) else {
-            return Err(self.better(failure));
-        };
+        let is_resend =
+            opening.at.is_none() && self.allow_resend(&attempt, cause, is_first_at_instance, &tried);
+        let wait = if is_resend { Some(0) } else { self.allow_retry(call, cause, opening) };
+        let Some(wait) = wait else { return Err(self.better(failure)) };
 
         let best = self.better(release(call, failure).await);
         if wait > 0 {
@@ -121,41 +134,65 @@ impl Retries {
 
     /// `None` if this request is not to be sent again after such a failure.
     fn cause(&self, call: &Call<'_>, failure: &AttemptFailure) -> Option<RetryCause> {
-        if !self.request.as_ref()?.can_replay() {
-            return None;
-        }
-        let unanswered = call.retry.may_run_twice.then_some(RetryCause::Sent { asked_wait: None });
+        let request = self.request.as_ref().filter(|request| request.can_replay())?;
+        let may_retry = request.recorded_bytes() <= call.settings().body_limit;
+        let unanswered =
+            (may_retry && call.retry.may_run_twice).then_some(RetryCause::Sent { asked_wait: None });
         match failure {
             AttemptFailure::RetryableResponse { asked_wait, .. } => {
-                Some(RetryCause::Sent { asked_wait: *asked_wait })
+                may_retry.then_some(RetryCause::Sent { asked_wait: *asked_wait })
             }
-            AttemptFailure::Error(error) if error.was_never_sent() => Some(RetryCause::NeverSent),
-            AttemptFailure::Error(error) if error.is_local() => None,
-            AttemptFailure::Error(_) | AttemptFailure::Own { kind: OwnAnswer::AttemptTimedOut, .. } => {
-                unanswered
-            }
+            AttemptFailure::Error(error) => match error.kind() {
+                CallErrorKind::Connect => Some(RetryCause::Unreachable),
+                CallErrorKind::Unsent => Some(RetryCause::NotTaken),
+                CallErrorKind::NoAnswer | CallErrorKind::Timeout => unanswered,
+                CallErrorKind::Request | CallErrorKind::Middleware => None,
+            },
+            AttemptFailure::Own { kind: OwnAnswer::AttemptTimedOut, .. } => unanswered,
             AttemptFailure::Own { .. } => None,
         }
     }
 
-    /// Spends a retry, if the policy, the deadline and the budget have one left. Returns the wait before it.
-    fn allow(
+    /// Spends a resend, if the request never ran and sending it again at once may help.
+    fn allow_resend(
         &mut self,
-        call: &Call<'_>,
+        failed: &Attempt<'_>,
         cause: RetryCause,
         is_first_at_instance: bool,
-        opening: Opening,
-    ) -> Option<Nanos> {
-        let now = call.clock().now();
-        let pause_left = opening.at.map(|at| at.saturating_sub(now));
+        tried: &[usize],
+    ) -> bool {
+        let call = failed.call;
+        let is_failover = call.retry.mode == Mode::Failover;
+        let is_in_time = is_failover || failed.now.saturating_sub(call.started_at) < RESEND_TIME;
+        let may_help = match cause {
+            RetryCause::Sent { .. } => false,
+            RetryCause::NotTaken => is_first_at_instance || self.repeated_resends < MAX_REPEATED_RESENDS,
+            // Once an instance has come round again, there is no other to turn to at once.
+            RetryCause::Unreachable if is_failover => is_first_at_instance,
+            RetryCause::Unreachable => self.has_untried_instance(failed, tried),
+        };
 
-        // Once an instance has come round again, there is no other to turn to at once.
-        let is_free = matches!(cause, RetryCause::NeverSent) && is_first_at_instance && pause_left.is_none();
-        if is_free && self.free < FREE_RETRIES {
-            self.free += 1;
-            return Some(0);
+        let is_allowed = may_help && is_in_time && self.resends < MAX_RESENDS;
+        if is_allowed {
+            self.resends += 1;
+            self.repeated_resends += u32::from(!is_first_at_instance);
+        }
+        is_allowed
+    }
+
+    fn has_untried_instance(&self, failed: &Attempt<'_>, tried: &[usize]) -> bool {
+        let next = self.request.as_ref().and_then(|request| balance::foresee(failed, &request.head(), tried));
+        next.is_some_and(|member| !tried.contains(&member))
+    }
+
+    /// Spends a retry, if the policy, the deadline and the budget have one left. Returns the wait before it.
+    fn allow_retry(&mut self, call: &Call<'_>, cause: RetryCause, opening: Opening) -> Option<Nanos> {
+        if call.retry.mode != Mode::Failover {
+            return None;
         }
 
+        let now = call.clock().now();
+        let pause_left = opening.at.map(|at| at.saturating_sub(now));
         let cluster = &call.effective.cluster;
         let asked_wait = match cause {
             RetryCause::Sent { asked_wait: Some(AskedWait::Pushback(wait)) } => Some(wait).max(pause_left),
@@ -195,6 +232,16 @@ impl Retries {
         };
         if is_latest_better { latest } else { earlier }
     }
+}
+
+/// How much of a request's body is kept as it is sent. An HTTP/1.1 request that never ran has not been read at all.
+#[inline]
+fn bytes_to_keep(call: &Call<'_>, request: &Request<Body>) -> usize {
+    let may_be_http2 =
+        call.is_grpc || call.target.pool.has_http2_members || request.version() == Version::HTTP_2;
+    let for_resend = if may_be_http2 { HTTP2_RESEND_BYTES } else { 0 };
+    let for_retry = if call.retry.mode == Mode::Failover { call.settings().body_limit } else { 0 };
+    for_resend.max(for_retry)
 }
 
 /// Lets go of what a failed response holds. Reading its body, if that is at hand, frees its connection for

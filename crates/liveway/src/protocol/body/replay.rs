@@ -77,6 +77,13 @@ impl Recording {
         }
     }
 
+    pub(crate) fn recorded_bytes(&self) -> usize {
+        match self {
+            Self::Whole(_) => 0,
+            Self::Streamed(recording) => recording.0.lock().bytes_read,
+        }
+    }
+
     /// The body for the next attempt, from its first byte. A streamed body is taken from the previous attempt.
     pub(crate) fn play(&self) -> Option<Body> {
         match self {

@@ -4,8 +4,12 @@ use http::{Extensions, HeaderMap, Method, Request, Uri, Version};
 
 use crate::protocol::body::{Body, Recording};
 
+/// How much of a body is kept in case an HTTP/2 server turns out not to have taken the request. Unlike an HTTP/1.1
+/// connection that fails, such a server may have been sent a whole window of the body by then.
+pub(crate) const HTTP2_RESEND_BYTES: usize = 1 << 20;
+
 /// A request as it was before any attempt changed it.
-pub(super) struct SavedRequest {
+pub(crate) struct SavedRequest {
     method: Method,
     uri: Uri,
     version: Version,
@@ -17,7 +21,7 @@ pub(super) struct SavedRequest {
 impl SavedRequest {
     /// Copies the head, and keeps up to `body_limit` bytes of the body as the first attempt reads it.
     #[inline]
-    pub(super) fn of(request: &mut Request<Body>, body_limit: usize) -> Self {
+    pub(crate) fn of(request: &mut Request<Body>, body_limit: usize) -> Self {
         let has_fields = !request.headers().is_empty() || !request.extensions().is_empty();
         Self {
             method: request.method().clone(),
@@ -29,18 +33,23 @@ impl SavedRequest {
     }
 
     /// False once more of the body has been read than could be kept.
-    pub(super) fn can_replay(&self) -> bool {
+    pub(crate) fn can_replay(&self) -> bool {
         self.body.can_replay()
     }
 
+    /// How much of the body has had to be kept. One that was at hand from the start needs no keeping.
+    pub(crate) fn recorded_bytes(&self) -> usize {
+        self.body.recorded_bytes()
+    }
+
     /// The request for another attempt. An earlier attempt can read no more of the body.
-    pub(super) fn replay(&self) -> Option<Request<Body>> {
+    pub(crate) fn replay(&self) -> Option<Request<Body>> {
         let body = self.body.play()?;
         Some(self.head().map(|_| body))
     }
 
     /// The request without its body.
-    pub(super) fn head(&self) -> Request<Body> {
+    pub(crate) fn head(&self) -> Request<Body> {
         let mut request = Request::new(Body::empty());
         *request.method_mut() = self.method.clone();
         *request.uri_mut() = self.uri.clone();
