@@ -5,5 +5,6 @@ pub(crate) mod deadline;
 pub(crate) mod descriptors;
 pub(crate) mod error;
 pub(crate) mod grpc;
+pub(crate) mod http2;
 pub(crate) mod reply;
 pub(crate) mod saved;
