@@ -113,6 +113,8 @@ reasons! {
     Fenced = "fenced", StatusCode::SERVICE_UNAVAILABLE, grpc::UNAVAILABLE;
     /// A fault was injected.
     FaultInjected = "fault_injected", StatusCode::SERVICE_UNAVAILABLE, grpc::UNKNOWN;
+    /// The request's head is larger than the instance takes.
+    HeadTooLarge = "head_too_large", StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, grpc::RESOURCE_EXHAUSTED;
 }
 
 impl fmt::Display for Reason {

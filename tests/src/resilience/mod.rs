@@ -3,6 +3,7 @@ mod bodies;
 mod breakers;
 mod grpc;
 mod hierarchy;
+mod http2;
 mod layers;
 mod limits;
 pub(crate) mod published;

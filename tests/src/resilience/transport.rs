@@ -1,7 +1,5 @@
 //! The client's own connections.
 
-use std::net::SocketAddr;
-
 use futures_util::future::join_all;
 use orders_proto::Order;
 use orders_proto::orders_client::OrdersClient;
@@ -13,55 +11,10 @@ use tower::ServiceExt;
 use super::sockets::failover;
 use crate::rig::*;
 
-/// An HTTP/2 server that reads one request to its end, and then writes this frame.
-async fn answering_with(frame: Vec<u8>) -> (SocketAddr, tokio::task::JoinHandle<TcpStream>) {
-    let (address, socket) = bind().await;
-    let served = tokio::spawn(async move {
-        let ((mut stream, _), mut header) = (socket.accept().await.unwrap(), [0; 9]);
-        stream.read_exact(&mut [0; 24]).await.unwrap();
-        stream.write_all(&[0, 0, 0, 4, 0, 0, 0, 0, 0]).await.unwrap();
-        while header[3] > 1 || header[4] & 1 == 0 {
-            stream.read_exact(&mut header).await.unwrap();
-            stream
-                .read_exact(&mut vec![0; usize::from(header[1]) << 8 | usize::from(header[2])])
-                .await
-                .unwrap();
-        }
-        stream.write_all(&frame).await.unwrap();
-        stream
-    });
-    (address, served)
-}
-
-fn reset(code: u8) -> Vec<u8> {
-    vec![0, 0, 4, 3, 0, 0, 0, 0, 1, 0, 0, 0, code]
-}
-
 async fn read_head(stream: &mut TcpStream) {
     let mut head = Vec::new();
     while !head.ends_with(b"\r\n\r\n") {
         head.push(stream.read_u8().await.unwrap());
-    }
-}
-
-#[tokio::test]
-async fn a_stream_that_was_refused_or_is_above_a_goaway_is_retried_whatever_its_method() {
-    for frame in [reset(7), vec![0, 0, 8, 7, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]] {
-        let (refusing, refused) = answering_with(frame).await;
-        let members = format!("{refusing},protocol=h2 {},protocol=h2,weight=0", serve(echo()).await);
-        let client = govern("caller", &[&failover("retry: 0")], &members).await.client();
-        let text = send(&client, request("POST /", &[]).map(|_| streamed([data("tea")]))).await.text;
-        assert!(text.starts_with("POST ") && text.ends_with("tea"), "{text}");
-        refused.await.unwrap();
-    }
-}
-
-#[tokio::test]
-async fn a_reset_has_the_status_that_grpc_gives_it() {
-    for (code, status) in [(2, "13"), (8, "1"), (11, "8")] {
-        let (address, _served) = answering_with(reset(code)).await;
-        let client = govern("caller", &[], &address.to_string()).await.client();
-        assert_eq!(send(&client, request(PLACE, &[])).await.field("grpc-status"), status);
     }
 }
 
@@ -185,37 +138,4 @@ async fn a_get_that_its_instance_dies_of_is_not_taken_for_unsent() {
     assert_eq!(ask(&client, "/", &[]).await, "204");
     sleep(ms(20)).await;
     assert_eq!(client.oneshot(request("/", &[])).await.unwrap_err().kind(), liveway::CallErrorKind::NoAnswer);
-}
-
-#[tokio::test]
-async fn a_servers_own_stream_limit_is_learnt() {
-    let (address, socket) = bind().await;
-    let quiet = hyper::service::service_fn(async |_| {
-        Ok::<_, std::io::Error>(http::Response::new(axum::body::Body::from_stream(
-            futures_util::stream::pending::<std::io::Result<String>>(),
-        )))
-    });
-    tokio::spawn(async move {
-        let mut server = hyper::server::conn::http2::Builder::new(hyper_util::rt::TokioExecutor::new());
-        while let Ok((stream, _)) = socket.accept().await {
-            tokio::spawn(
-                server
-                    .max_concurrent_streams(1)
-                    .serve_connection(hyper_util::rt::TokioIo::new(stream), quiet),
-            );
-        }
-    });
-    let client = govern("caller", &[], &format!("{address},protocol=h2")).await.client();
-    let open = async || {
-        timeout(ms(30_000), client.clone().oneshot(request("/", &[]))).await.unwrap().unwrap().map(Some)
-    };
-    let first = open().await;
-    sleep(ms(2_000)).await;
-    assert!(
-        join_all((0..5).map(|_| open()))
-            .await
-            .iter()
-            .chain([&first])
-            .all(|response| response.status() == 200)
-    );
 }

@@ -1,5 +1,6 @@
 //! What the tests are built from.
 
+pub(crate) mod frames;
 mod message;
 mod net;
 mod process;

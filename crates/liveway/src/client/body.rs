@@ -173,7 +173,7 @@ impl WatchedBody {
         });
 
         if is_grpc && self.is_outermost {
-            return Ok(Frame::trailers(grpc_trailers(Reason::DeadlineExceeded)));
+            return Ok(Frame::trailers(grpc_trailers(Reason::DeadlineExceeded, None)));
         }
         Err(CallError::new(CallErrorKind::Timeout, Refusal::from(Reason::DeadlineExceeded)))
     }
@@ -185,10 +185,14 @@ impl WatchedBody {
             return self.time_out();
         }
 
-        // tonic knows what to make of a reset stream, and would report a lost connection as UNKNOWN.
-        let needs_grpc_status = self.awaits_grpc_status && self.is_outermost && !error.is_reset();
+        // tonic would report the error as UNKNOWN.
+        let needs_grpc_status = self.awaits_grpc_status && self.is_outermost;
         self.end(Outcome::Error, |reservation, now| reservation.record_error(&error, now));
-        if needs_grpc_status { Ok(Frame::trailers(grpc_trailers(Reason::Unreachable))) } else { Err(error) }
+        if needs_grpc_status {
+            Ok(Frame::trailers(grpc_trailers(Reason::Unreachable, error.grpc_code())))
+        } else {
+            Err(error)
+        }
     }
 
     fn pass_on(&mut self, frame: Frame<Bytes>) -> Result<Frame<Bytes>, CallError> {

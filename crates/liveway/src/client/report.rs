@@ -96,6 +96,12 @@ impl Report {
                 Ok(response)
             }
             AttemptFailure::Own { response, kind } => Ok(self.answer(call, response, kind)),
+            AttemptFailure::Error(ref error)
+                if self.is_outermost
+                    && let Some(refusal) = error.refusal() =>
+            {
+                Ok(self.answer(call, reply::refuse(refusal.clone(), call.is_grpc), OwnAnswer::Refused))
+            }
             // tonic would report most transport errors as UNKNOWN.
             AttemptFailure::Error(error) if call.is_grpc && self.is_outermost && !error.is_local() => {
                 let response = reply::refuse_with(unreachable(call, &error), true, error.grpc_code());

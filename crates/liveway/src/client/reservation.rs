@@ -191,11 +191,10 @@ impl Reservation {
         {
             instance.refused_connection(now, &self.target.state.health_version);
         }
-        // A stream that a closing connection did not take says nothing about the instance.
-        if error.is_local() || error.kind() == CallErrorKind::Unsent {
-            self.disregard();
-        } else {
+        if error.blames_instance() {
             self.record(now, true, |_| true);
+        } else {
+            self.disregard();
         }
     }
 

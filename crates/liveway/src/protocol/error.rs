@@ -3,6 +3,7 @@
 use std::error::Error as StdError;
 use std::{fmt, io};
 
+use liveway_policy::Refusal;
 use tower::BoxError;
 
 use super::grpc;
@@ -59,6 +60,8 @@ pub struct CallError {
     /// Whether a call has ended with it. If it then comes back from an inner service, a
     /// layer there has made a call of its own.
     has_ended_a_call: bool,
+    /// Whether something other than the instance may well be the cause, whatever the kind.
+    excuses_instance: bool,
 }
 
 impl CallError {
@@ -87,7 +90,7 @@ impl CallError {
     /// # Ok(()) }
     /// ```
     pub fn new(kind: CallErrorKind, cause: impl Into<BoxError>) -> Self {
-        Self { kind, cause: cause.into(), has_ended_a_call: false }
+        Self { kind, cause: cause.into(), has_ended_a_call: false, excuses_instance: false }
     }
 
     /// How it failed.
@@ -124,6 +127,22 @@ impl CallError {
         Self { has_ended_a_call: true, ..self }
     }
 
+    pub(crate) fn excusing_the_instance(self) -> Self {
+        Self { excuses_instance: true, ..self }
+    }
+
+    /// Whether the failure counts against the instance. A stream that a connection did not take says nothing
+    /// about it.
+    pub(crate) fn blames_instance(&self) -> bool {
+        let is_excused = causes(self).filter_map(as_call_error).any(|error| error.excuses_instance);
+        !self.is_local() && self.kind != CallErrorKind::Unsent && !is_excused
+    }
+
+    /// The refusal that the transport has given as the cause, if it has.
+    pub(crate) fn refusal(&self) -> Option<&Refusal> {
+        causes(self).find_map(|cause| cause.downcast_ref()).filter(|_| self.kind == CallErrorKind::Request)
+    }
+
     /// Whether the fault is in this process, so that another instance would do no better.
     pub(crate) fn is_local(&self) -> bool {
         matches!(self.kind, CallErrorKind::Request | CallErrorKind::Middleware)
@@ -139,11 +158,6 @@ impl CallError {
 
     fn h2_causes(&self) -> impl Iterator<Item = &h2::Error> {
         causes(self).filter_map(|cause| cause.downcast_ref())
-    }
-
-    /// Whether one HTTP/2 stream was ended, and its connection lives on.
-    pub(crate) fn is_reset(&self) -> bool {
-        self.h2_causes().any(h2::Error::is_reset)
     }
 
     /// The status that gRPC gives to a stream that the server has reset.

@@ -62,9 +62,9 @@ fn rounded_up(wait: Duration, unit: Duration) -> HeaderValue {
     HeaderValue::from(units as u32)
 }
 
-/// The trailers that end a gRPC call whose response has already begun.
-pub(crate) fn grpc_trailers(reason: Reason) -> HeaderMap {
-    grpc_fields(reason.grpc_code(), &reason.into())
+/// The trailers that end a gRPC call whose response has already begun. `code` replaces the reason's own.
+pub(crate) fn grpc_trailers(reason: Reason, code: Option<u16>) -> HeaderMap {
+    grpc_fields(code.unwrap_or(reason.grpc_code()), &reason.into())
 }
 
 fn grpc_fields(code: u16, refusal: &Refusal) -> HeaderMap {

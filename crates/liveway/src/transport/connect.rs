@@ -8,12 +8,12 @@ use std::time::Duration;
 use http::Uri;
 use http::uri::Scheme;
 use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 use tower::{BoxError, ServiceExt};
 
-use super::socket::{Protocol, Socket, Stream};
+use super::socket::Stream;
 use crate::clock::{Clock, NEVER, Nanos};
+use crate::protocol::error::{CallError, CallErrorKind};
 
 /// How often idle connections are looked for. One is closed after it has been idle for between one and
 /// two of these intervals.
@@ -48,11 +48,16 @@ impl TimeLimit {
     /// Waits for a connection until the limit.
     ///
     /// This sets no timer. The client stack has one, and polls its attempt once more before it gives up.
-    pub(super) async fn wait_for<F: Future>(self, connection: F) -> Result<F::Output, BoxError> {
+    pub(super) async fn wait_for<T>(
+        self,
+        connection: impl Future<Output = Result<T, CallError>>,
+    ) -> Result<T, CallError> {
         let mut connection = pin!(connection);
         poll_fn(|cx| match connection.as_mut().poll(cx) {
-            Poll::Ready(output) => Poll::Ready(Ok(output)),
-            Poll::Pending if self.has_passed() => Poll::Ready(Err("the attempt's time ran out first".into())),
+            Poll::Ready(output) => Poll::Ready(output),
+            Poll::Pending if self.has_passed() => {
+                Poll::Ready(Err(CallError::new(CallErrorKind::Connect, "the attempt's time ran out first")))
+            }
             Poll::Pending => Poll::Pending,
         })
         .await
@@ -63,12 +68,25 @@ impl TimeLimit {
     }
 }
 
+/// The protocol that a connection is opened for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Protocol {
+    Http1,
+    Http2,
+}
+
+/// The scheme, host and port that connections are opened to.
+pub(super) struct Origin {
+    pub(super) uri: Uri,
+}
+
 /// Opens connections, with the settings that the application gave to the builder.
 pub(crate) struct Connector {
-    /// How long connecting may take, including the TLS handshake.
+    /// How long connecting may take, including the handshakes of TLS and HTTP/2.
     pub(crate) timeout: Duration,
     /// The interval between HTTP/2 pings.
     pub(crate) ping_interval: Duration,
+    pub(super) clock: Clock,
     #[cfg(feature = "tls")]
     pub(crate) tls: super::tls::ClientTls,
 }
@@ -78,6 +96,7 @@ impl Default for Connector {
         Self {
             timeout: DEFAULT_CONNECT_TIMEOUT,
             ping_interval: DEFAULT_PING_INTERVAL,
+            clock: Clock::new(),
             #[cfg(feature = "tls")]
             tls: Default::default(),
         }
@@ -85,20 +104,24 @@ impl Default for Connector {
 }
 
 impl Connector {
-    /// Opens a socket to `origin`, ready for the handshake of `protocol`.
-    pub(super) async fn connect(
+    /// Gives `connecting` the time that a connection may take. Nothing has been sent if it fails.
+    pub(super) async fn in_time<T>(
         &self,
-        origin: &Uri,
-        protocol: Protocol,
-    ) -> Result<TokioIo<Socket>, BoxError> {
-        let opening = self.open_stream(origin, &protocol);
-        let Ok(opened) = tokio::time::timeout(self.timeout, opening).await else {
-            return Err(format!("{origin} did not answer within {:?}", self.timeout).into());
-        };
-        Ok(TokioIo::new(Socket::new(opened?, protocol)))
+        connecting: impl Future<Output = Result<T, BoxError>>,
+    ) -> Result<T, CallError> {
+        let connected = tokio::time::timeout(self.timeout, connecting).await;
+        let connected =
+            connected.unwrap_or_else(|_| Err(format!("no answer within {:?}", self.timeout).into()));
+        connected.map_err(|cause| CallError::new(CallErrorKind::Connect, cause))
     }
 
-    async fn open_stream(&self, origin: &Uri, protocol: &Protocol) -> Result<Box<dyn Stream>, BoxError> {
+    /// Opens a stream to `origin`, ready for the handshake of `protocol`.
+    pub(super) async fn open(
+        &self,
+        origin: &Origin,
+        protocol: Protocol,
+    ) -> Result<Box<dyn Stream>, BoxError> {
+        let origin = &origin.uri;
         let stream = tcp_connector(protocol).oneshot(origin.clone()).await?.into_inner();
         if origin.scheme() == Some(&Scheme::HTTPS) {
             self.start_tls(stream, origin, protocol).await
@@ -112,7 +135,7 @@ impl Connector {
         &self,
         stream: TcpStream,
         origin: &Uri,
-        protocol: &Protocol,
+        protocol: Protocol,
     ) -> Result<Box<dyn Stream>, BoxError> {
         let connector = self.tls.connector(protocol)?;
         // A URL has brackets around an IPv6 address, and a certificate does not.
@@ -122,13 +145,13 @@ impl Connector {
     }
 
     #[cfg(not(feature = "tls"))]
-    async fn start_tls(&self, _: TcpStream, _: &Uri, _: &Protocol) -> Result<Box<dyn Stream>, BoxError> {
+    async fn start_tls(&self, _: TcpStream, _: &Uri, _: Protocol) -> Result<Box<dyn Stream>, BoxError> {
         Err("https needs liveway's `tls` feature".into())
     }
 }
 
 /// hyper-util's connector, which resolves the host and sets the socket's options.
-fn tcp_connector(protocol: &Protocol) -> HttpConnector {
+fn tcp_connector(protocol: Protocol) -> HttpConnector {
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
@@ -137,7 +160,7 @@ fn tcp_connector(protocol: &Protocol) -> HttpConnector {
     tcp.set_keepalive_retries(Some(KEEPALIVE_RETRIES));
 
     // HTTP/1.1 gets no user timeout, which would also end an upload that the server has paused.
-    if !protocol.is_http1() {
+    if protocol == Protocol::Http2 {
         #[cfg(target_os = "linux")]
         tcp.set_tcp_user_timeout(Some(TCP_USER_TIMEOUT));
     }

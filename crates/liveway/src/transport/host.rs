@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use http::{HeaderValue, Request, Response, Uri};
 use tower::BoxError;
 
-use super::connect::{Connector, TimeLimit};
+use super::connect::{Connector, Origin, TimeLimit};
 use super::http1::Http1Connections;
 use super::http2::Http2Connections;
 use crate::protocol::body::Body;
@@ -32,7 +32,7 @@ impl Host {
     fn parse(uri: &Uri) -> Result<Self, BoxError> {
         let scheme = uri.scheme_str().unwrap_or_default();
         let address = host_and_port(uri);
-        let origin: Uri = format!("{scheme}://{address}").parse()?;
+        let origin = Arc::new(Origin { uri: format!("{scheme}://{address}").parse()? });
         let host_header: HeaderValue = address.parse()?;
 
         Ok(Self {

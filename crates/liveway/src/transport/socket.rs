@@ -2,10 +2,7 @@
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use smallvec::SmallVec;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -14,67 +11,52 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 const MAX_COPIED_BYTES: usize = 1_024;
 
 /// A TCP stream, with or without TLS.
-pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+pub(crate) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
 
-/// The protocol that a connection is opened for.
-pub(super) enum Protocol {
-    Http1,
-    Http2 {
-        /// The socket sets this whenever something arrives.
-        has_received: Arc<AtomicBool>,
-    },
+/// Sees what a socket reads, and lives as long as the socket.
+pub(crate) trait Tap: Unpin {
+    fn on_read(&mut self, bytes: &[u8]);
 }
 
-impl Protocol {
-    pub(super) fn is_http1(&self) -> bool {
-        matches!(self, Self::Http1)
-    }
-}
-
-/// The stream that hyper reads and writes.
-///
-/// For HTTP/2, it notes when something arrives. For HTTP/1.1, it lets a write to a closed peer succeed.
-pub(super) struct Socket {
+/// The stream that hyper or h2 reads and writes.
+pub(crate) struct Socket<T> {
     stream: Box<dyn Stream>,
-    protocol: Protocol,
+    tap: T,
 }
 
-impl Socket {
-    pub(super) fn new(stream: Box<dyn Stream>, protocol: Protocol) -> Self {
-        Self { stream, protocol }
-    }
-
-    /// Whether a write that failed with `error` is reported as a success.
-    ///
-    /// An HTTP/1.1 server may answer an upload early and close the connection. The failed write must not
-    /// hide that answer. hyper goes on to read, and finds the answer and then the end of the stream.
-    fn ignores_write_error(&self, error: &io::Error) -> bool {
-        self.protocol.is_http1() && matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset)
+impl<T> Socket<T> {
+    pub(crate) fn new(stream: Box<dyn Stream>, tap: T) -> Self {
+        Self { stream, tap }
     }
 }
 
-impl AsyncRead for Socket {
+/// Whether a write that failed with `error` is reported as a success.
+///
+/// A peer may answer early, or say which streams it has taken, and then close the connection. The failed write
+/// must not hide that. The reader goes on, and finds the peer's last words and then the end of the stream.
+fn is_peer_gone(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset)
+}
+
+impl<T: Tap> AsyncRead for Socket<T> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let polled = Pin::new(&mut self.stream).poll_read(cx, buffer);
-        if let Protocol::Http2 { has_received } = &self.protocol
-            && polled.is_ready()
-        {
-            has_received.store(true, Relaxed);
-        }
-        polled
+        let filled_before = buffer.filled().len();
+        ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        self.tap.on_read(&buffer.filled()[filled_before..]);
+        Poll::Ready(Ok(()))
     }
 }
 
-impl AsyncWrite for Socket {
+impl<T: Tap> AsyncWrite for Socket<T> {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         match Pin::new(&mut self.stream).poll_write(cx, bytes) {
-            Poll::Ready(Err(error)) if self.ignores_write_error(&error) => Poll::Ready(Ok(bytes.len())),
+            Poll::Ready(Err(error)) if is_peer_gone(&error) => Poll::Ready(Ok(bytes.len())),
             polled => polled,
         }
     }
@@ -85,7 +67,7 @@ impl AsyncWrite for Socket {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         match write_together(Pin::new(&mut self.stream), cx, slices) {
-            Poll::Ready(Err(error)) if self.ignores_write_error(&error) => Poll::Ready(Ok(total_len(slices))),
+            Poll::Ready(Err(error)) if is_peer_gone(&error) => Poll::Ready(Ok(total_len(slices))),
             polled => polled,
         }
     }
@@ -96,7 +78,7 @@ impl AsyncWrite for Socket {
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         match Pin::new(&mut self.stream).poll_flush(cx) {
-            Poll::Ready(Err(error)) if self.ignores_write_error(&error) => Poll::Ready(Ok(())),
+            Poll::Ready(Err(error)) if is_peer_gone(&error) => Poll::Ready(Ok(())),
             polled => polled,
         }
     }

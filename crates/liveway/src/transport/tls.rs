@@ -8,7 +8,7 @@ use tokio_rustls::rustls::pki_types::CertificateDer;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::{self, ClientConfig, RootCertStore};
 
-use super::socket::Protocol;
+use super::connect::Protocol;
 
 const ALPN_HTTP1: &[u8] = b"http/1.1";
 const ALPN_HTTP2: &[u8] = b"h2";
@@ -38,12 +38,12 @@ impl ClientTls {
     }
 
     /// The connector that offers `protocol` to the server.
-    pub(super) fn connector(&self, protocol: &Protocol) -> Result<&TlsConnector, rustls::Error> {
+    pub(super) fn connector(&self, protocol: Protocol) -> Result<&TlsConnector, rustls::Error> {
         let built = self.connectors.get_or_init(|| self.build_connectors());
         let connectors = built.as_ref().map_err(Clone::clone)?;
         Ok(match protocol {
             Protocol::Http1 => &connectors.http1,
-            Protocol::Http2 { .. } => &connectors.http2,
+            Protocol::Http2 => &connectors.http2,
         })
     }
 

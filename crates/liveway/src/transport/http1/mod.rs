@@ -14,13 +14,14 @@ use http::{HeaderValue, Request, Response, StatusCode, Uri, Version};
 use http_body::Body as _;
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{SendRequest, handshake};
+use hyper_util::rt::TokioIo;
 use liveway_policy::request::field;
 use tower::BoxError;
 
 use self::idle::IdleConnections;
 use self::resend::{Backup, Delivery, Resend};
-use super::connect::{Connector, TimeLimit};
-use super::socket::Protocol;
+use super::connect::{Connector, Origin, Protocol, TimeLimit};
+use super::socket::{Socket, Tap};
 use crate::protocol::body::{Body, Polled, pass_hints};
 use crate::protocol::error::{CallError, CallErrorKind};
 
@@ -30,14 +31,14 @@ const MAX_IDLE_TIME_IF_UNREPEATABLE: Duration = Duration::from_secs(4);
 
 /// The HTTP/1.1 connections to one host.
 pub(super) struct Http1Connections {
-    origin: Uri,
+    origin: Arc<Origin>,
     /// The `Host` of requests that bring none.
     host_header: HeaderValue,
     idle: IdleConnections,
 }
 
 impl Http1Connections {
-    pub(super) fn new(origin: Uri, host_header: HeaderValue) -> Self {
+    pub(super) fn new(origin: Arc<Origin>, host_header: HeaderValue) -> Self {
         Self { origin, host_header, idle: IdleConnections::default() }
     }
 
@@ -113,18 +114,24 @@ impl Http1Connections {
         connector: &Connector,
         time_limit: TimeLimit,
         delivery: Delivery,
-    ) -> Result<SendRequest<Body>, BoxError> {
+    ) -> Result<SendRequest<Body>, CallError> {
         // The limit is there to report that nothing was sent, which may no longer be true.
         let time_limit = match delivery {
             Delivery::NotSent => time_limit,
             Delivery::MaybeSent => TimeLimit::NONE,
         };
-        let socket = time_limit.wait_for(connector.connect(&self.origin, Protocol::Http1)).await??;
-
-        let (sender, connection) = handshake(socket).await?;
+        let connecting = connector.in_time(async {
+            let stream = connector.open(&self.origin, Protocol::Http1).await?;
+            Ok(handshake(TokioIo::new(Socket::new(stream, ()))).await?)
+        });
+        let (sender, connection) = time_limit.wait_for(connecting).await?;
         tokio::spawn(connection.with_upgrades());
         Ok(sender)
     }
+}
+
+impl Tap for () {
+    fn on_read(&mut self, _: &[u8]) {}
 }
 
 /// A connection that is busy with a response, and the owner of the connections to which it goes back.

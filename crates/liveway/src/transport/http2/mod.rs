@@ -1,46 +1,61 @@
 //! Sending over HTTP/2: as few connections as have room for the running streams.
+//!
+//! The requests of many callers share a connection, and none of them may harm the others:
+//!
+//! | A request that | Could make the server | So |
+//! |---|---|---|
+//! | has a large head | close the connection | it is sent [alone](head_size), until the server is known to take it |
+//! | is cancelled at once, with many others | take that for an attack | the resets are [paced](resets) |
+//! | sends more than the server reads | stop every upload on the connection | later requests go to another |
 
 mod connection;
+mod head_size;
+mod resets;
+mod state;
+mod stream;
 mod task;
 
-use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
-use std::task::Context;
 
-use bytes::Bytes;
 use http::header::HOST;
-use http::{Request, Response, Uri, Version};
-use hyper::body::Incoming;
+use http::{Extensions, Method, Request, Response, Uri, Version};
+use http_body::Body as _;
 use parking_lot::Mutex;
-use tokio::time::Instant;
 use tower::BoxError;
 
-use self::connection::{Http2Connection, ReservedStream, StreamPermit};
-use self::task::MAX_STREAMS;
-use super::connect::{Connector, TimeLimit};
-use crate::protocol::body::{Body, Polled, pass_hints};
+use self::connection::{Http2Connection, ReservedStream};
+use self::head_size::HeadSize;
+use self::state::{MAX_STREAMS, ServerTraits, Sharing};
+use self::stream::StreamFailure;
+use super::connect::{Connector, Origin, TimeLimit};
+use crate::protocol::body::Body;
 use crate::protocol::error::{CallError, CallErrorKind};
+use crate::protocol::http2::{remove_connection_fields, state_length};
+use crate::protocol::saved::{HTTP2_RESEND_BYTES, SavedRequest};
 
-/// The most connections to one host.
+/// The most connections to one host that take new streams.
 const MAX_CONNECTIONS: usize = 256;
+/// Requests that are sent alone open no connection past this number, which leaves some for all others.
+const MAX_CONNECTIONS_FOR_LONE: usize = 240;
+/// How often a server may turn a request down before the attempt fails.
+const MAX_REFUSALS: u32 = 3;
+/// The most connections that a request tries. Each of the others has served earlier requests instead.
+const MAX_TRIES: u32 = 256;
 
 /// The HTTP/2 connections to one host.
 pub(super) struct Http2Connections {
-    origin: Uri,
+    origin: Arc<Origin>,
     /// The oldest is first. A request takes the first that has room, so the later ones fall idle first.
     connections: Mutex<Vec<Http2Connection>>,
-    /// How many streams a connection may carry: [`MAX_STREAMS`], or fewer if the server has said so.
-    stream_limit: Arc<AtomicUsize>,
+    server: Arc<ServerTraits>,
 }
 
 impl Http2Connections {
-    pub(super) fn new(origin: Uri) -> Self {
-        Self { origin, connections: Mutex::default(), stream_limit: Arc::new(AtomicUsize::new(MAX_STREAMS)) }
+    pub(super) fn new(origin: Arc<Origin>) -> Self {
+        Self { origin, connections: Mutex::default(), server: Arc::default() }
     }
 
-    /// Sends a request as a new stream. If its connection hands it back unsent, it is tried once more.
+    /// Sends a request as a new stream, and again for as long as the server has certainly not processed it.
     pub(super) async fn send(
         &self,
         connector: &Arc<Connector>,
@@ -48,29 +63,23 @@ impl Http2Connections {
         time_limit: TimeLimit,
     ) -> Result<Response<Body>, CallError> {
         prepare(&mut request).map_err(|cause| CallError::new(CallErrorKind::Request, cause))?;
+        let head_size = HeadSize::of_request(&request);
+        let saved = SavedRequest::of(&mut request, HTTP2_RESEND_BYTES);
 
-        let mut is_first_try = true;
+        let mut refusals = 0;
+        let mut tries = 0;
         loop {
-            let ReservedStream { outcome, permit } = self.reserve_stream(connector).ok_or_else(all_full)?;
-            let mut sender = match time_limit.wait_for(outcome.wait()).await {
-                Ok(Ok(sender)) => sender.clone(),
-                Ok(Err(reason)) => return Err(CallError::new(CallErrorKind::Connect, reason.clone())),
-                Err(too_late) => return Err(CallError::new(CallErrorKind::Connect, too_late)),
+            let stream = self.open_stream(connector, head_size, time_limit).await?;
+            let (error, is_refusal) = match stream::exchange(stream, request, head_size).await {
+                Ok(response) => return Ok(response),
+                Err(StreamFailure::Failed(error)) => return Err(error),
+                Err(StreamFailure::NotTaken { error, is_refusal }) => (error, is_refusal),
             };
 
-            let mut failure = match sender.try_send_request(request).await {
-                Ok(response) => {
-                    return Ok(response.map(|inner| Body::new(Http2Body { inner, _permit: permit })));
-                }
-                Err(failure) => failure,
-            };
-
-            request = match failure.take_message() {
-                Some(unsent) if is_first_try => unsent,
-                Some(_) => return Err(CallError::new(CallErrorKind::Unsent, failure.into_error())),
-                None => return Err(CallError::of_stream(failure.into_error())),
-            };
-            is_first_try = false;
+            refusals += u32::from(is_refusal);
+            tries += 1;
+            let replayed = if refusals < MAX_REFUSALS && tries < MAX_TRIES { saved.replay() } else { None };
+            request = replayed.ok_or_else(|| CallError::new(CallErrorKind::Unsent, error))?;
         }
     }
 
@@ -79,34 +88,52 @@ impl Http2Connections {
         let mut connections = self.connections.lock();
         if connections.len() > 1 {
             let others = connections.split_off(1);
-            connections.extend(others.into_iter().filter(|connection| connection.stream_count() > 0));
+            connections.extend(others.into_iter().filter(|connection| connection.state.stream_count() > 0));
         }
     }
 
-    /// Reserves a stream on the first usable connection that has room, or else on a new one. Returns `None`
-    /// if all are full and no more may be opened.
-    fn reserve_stream(&self, connector: &Arc<Connector>) -> Option<ReservedStream> {
-        let now = Instant::now();
-        let mut connections = self.connections.lock();
-
-        for connection in connections.iter_mut() {
-            connection.update_silence();
+    /// Finds room for a stream on a connection whose server has stated its limits.
+    async fn open_stream(
+        &self,
+        connector: &Arc<Connector>,
+        head_size: HeadSize,
+        time_limit: TimeLimit,
+    ) -> Result<stream::OpenStream, CallError> {
+        loop {
+            let sharing = if self.server.takes(head_size) { Sharing::Shared } else { Sharing::Alone };
+            let reserved = self.reserve_stream(connector, sharing).ok_or_else(all_full)?;
+            // Room that was reserved before the server's settings came may turn out not to exist.
+            if let Some(stream) = time_limit.wait_for(reserved.open()).await? {
+                return Ok(stream);
+            }
         }
+    }
+
+    /// Reserves a stream on the first usable connection that has room, or else on a new one. If no more may
+    /// be opened, the stream waits its turn on the least busy one.
+    fn reserve_stream(&self, connector: &Arc<Connector>, sharing: Sharing) -> Option<ReservedStream> {
+        let now = connector.clock.now();
+        let mut connections = self.connections.lock();
         connections.retain(|connection| connection.is_usable(now));
 
-        let stream_limit = self.stream_limit.load(Relaxed);
-        let with_room = connections.iter_mut().find(|connection| connection.stream_count() < stream_limit);
-        if let Some(connection) = with_room {
-            return Some(connection.reserve_stream(now));
-        }
-        if connections.len() >= MAX_CONNECTIONS {
-            return None;
+        if let Some(connection) = connections.iter_mut().find(|connection| connection.state.has_room(sharing))
+        {
+            return Some(connection.reserve_stream(sharing, now));
         }
 
-        let mut connection = Http2Connection::open(&self.origin, connector, &self.stream_limit);
-        let stream = connection.reserve_stream(now);
-        connections.push(connection);
-        Some(stream)
+        let max_connections =
+            if sharing == Sharing::Alone { MAX_CONNECTIONS_FOR_LONE } else { MAX_CONNECTIONS };
+        if connections.len() < max_connections {
+            let mut connection = Http2Connection::open(&self.origin, connector, &self.server);
+            let stream = connection.reserve_stream(sharing, now);
+            connections.push(connection);
+            return Some(stream);
+        }
+
+        let shared = connections.iter_mut().filter(|connection| !connection.state.has_lone_stream());
+        let least_busy = shared.min_by_key(|connection| connection.state.stream_count())?;
+        let may_queue = sharing == Sharing::Shared && least_busy.state.stream_count() < MAX_STREAMS;
+        may_queue.then(|| least_busy.reserve_stream(Sharing::Queued, now))
     }
 }
 
@@ -118,28 +145,19 @@ fn prepare(request: &mut Request<Body>) -> Result<(), BoxError> {
         *request.uri_mut() = Uri::from_parts(parts)?;
     }
     *request.version_mut() = Version::HTTP_2;
+    *request.extensions_mut() = Extensions::new();
+    remove_connection_fields(request.headers_mut());
+
+    let is_body_expected = [Method::POST, Method::PUT, Method::PATCH].contains(request.method());
+    if let Some(length) = request.body().size_hint().exact()
+        && (length > 0 || is_body_expected)
+    {
+        state_length(request.headers_mut(), length);
+    }
     Ok(())
 }
 
 /// The error of a request for which no connection has room.
 fn all_full() -> CallError {
-    let message = format!("all {MAX_CONNECTIONS} connections to the instance are full");
-    CallError::new(CallErrorKind::Unsent, message)
-}
-
-/// A response body that counts as a stream of its connection until it is dropped.
-struct Http2Body {
-    inner: Incoming,
-    _permit: StreamPermit,
-}
-
-impl http_body::Body for Http2Body {
-    type Data = Bytes;
-    type Error = CallError;
-
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
-        Pin::new(&mut self.inner).poll_frame(cx).map_err(CallError::of_stream)
-    }
-
-    pass_hints!(inner);
+    CallError::new(CallErrorKind::Unsent, "all the connections that may be opened to the instance are full")
 }

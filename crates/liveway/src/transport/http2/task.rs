@@ -1,53 +1,42 @@
 //! The task that opens an HTTP/2 connection and drives it until it closes.
 
+use std::future::{pending, poll_fn};
+use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::task::Poll;
 use std::time::Duration;
 
-use http::Uri;
-use hyper::client::conn::http2::{Builder, Connection, SendRequest};
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use bytes::Bytes;
+use h2::client::{Builder, SendRequest};
+use h2::{Ping, PingPong};
 use tokio::sync::SetOnce;
+use tokio::time::{sleep, sleep_until, timeout};
 use tower::BoxError;
 
-use crate::error::explained;
-use crate::protocol::body::Body;
-use crate::transport::connect::Connector;
-use crate::transport::socket::{Protocol, Socket};
-
-/// The most streams on one connection, unless the server allows fewer. RFC 9113 advises servers to allow
-/// at least this many.
-pub(super) const MAX_STREAMS: usize = 100;
-/// The limit on streams that hyper is told to assume, and reports until the server's settings arrive.
-const STREAM_LIMIT_UNKNOWN: usize = MAX_STREAMS + 1;
+use super::state::ConnectionState;
+use crate::protocol::error::{CallError, CallErrorKind};
+use crate::protocol::http2::{CONNECTION_WINDOW_BYTES, FrameScanner, SMALL_FRAME_BUDGET};
+use crate::transport::connect::{Connector, Origin, Protocol};
+use crate::transport::socket::{Socket, Tap};
 
 /// How much a stream may have received and not read.
 const STREAM_WINDOW_BYTES: u32 = 1 << 20;
-/// The connection's window has room for all its streams, so that unread streams cannot stop the others.
-const CONNECTION_WINDOW_BYTES: u32 = STREAM_WINDOW_BYTES * MAX_STREAMS as u32;
-const MAX_HEADER_LIST_BYTES: u32 = 128 << 10;
+const MAX_RESPONSE_HEAD_BYTES: u32 = 128 << 10;
 const MAX_PING_TIMEOUT: Duration = Duration::from_secs(20);
-
-/// The pause between two looks for the server's settings starts at this length, and doubles each time.
-const FIRST_SETTINGS_PAUSE: Duration = Duration::from_millis(1);
-/// The task stops looking for the server's settings when the pause has grown to this length.
-const MAX_SETTINGS_PAUSE: Duration = Duration::from_secs(5);
+/// How long a server that has reported an error is given to close the connection.
+const CLOSE_TIME: Duration = Duration::from_secs(1);
 
 /// A connection's sender, or the reason why connecting failed. It is empty until one of them is known.
-pub(super) type ConnectOutcome = SetOnce<Result<SendRequest<Body>, String>>;
+pub(super) type ConnectOutcome = SetOnce<Result<SendRequest<Bytes>, Arc<CallError>>>;
 
-/// hyper's future that reads and writes the socket.
-type Driver = Connection<TokioIo<Socket>, Body, TokioExecutor>;
+/// h2's future that reads and writes the socket.
+type Driver = h2::client::Connection<Socket<ServerFrames>, Bytes>;
 
 /// What the task of one connection needs.
 pub(super) struct ConnectionTask {
-    pub(super) origin: Uri,
+    pub(super) origin: Arc<Origin>,
     pub(super) connector: Arc<Connector>,
-    /// The socket sets this whenever something arrives.
-    pub(super) has_received: Arc<AtomicBool>,
-    /// The task stores here how many streams the server allows, up to [`MAX_STREAMS`].
-    pub(super) stream_limit: Arc<AtomicUsize>,
+    pub(super) state: Arc<ConnectionState>,
 }
 
 impl ConnectionTask {
@@ -59,55 +48,105 @@ impl ConnectionTask {
     }
 
     async fn run(self, outcome: OutcomeSender) {
-        let mut driver = match self.connect().await {
+        match self.connector.in_time(self.connect()).await {
             Ok((sender, driver)) => {
                 outcome.send(Ok(sender));
-                driver
+                self.drive(driver).await;
             }
-            Err(cause) => {
-                outcome.send(Err(explained(&*cause)));
-                return;
+            Err(error) => {
+                self.state.retire();
+                outcome.send(Err(Arc::new(error)));
             }
-        };
-
-        let Some(allowed_streams) = wait_for_stream_limit(&mut driver).await else { return };
-        self.stream_limit.store(allowed_streams.clamp(1, MAX_STREAMS), Relaxed);
-
-        // If the connection fails, its streams report the error.
-        let _ = driver.await;
+        }
     }
 
-    async fn connect(&self) -> Result<(SendRequest<Body>, Driver), BoxError> {
-        let protocol = Protocol::Http2 { has_received: self.has_received.clone() };
-        let socket = self.connector.connect(&self.origin, protocol).await?;
-
-        let mut builder = Builder::new(TokioExecutor::new());
-        builder
-            .timer(TokioTimer::new())
-            .keep_alive_interval(self.connector.ping_interval)
-            .keep_alive_timeout(self.connector.ping_interval.min(MAX_PING_TIMEOUT))
-            .initial_max_send_streams(STREAM_LIMIT_UNKNOWN)
-            .initial_stream_window_size(STREAM_WINDOW_BYTES)
+    /// Connects, and waits for the server's settings. Streams that were sent sooner could pass its limits.
+    async fn connect(&self) -> Result<(SendRequest<Bytes>, Driver), BoxError> {
+        let stream = self.connector.open(&self.origin, Protocol::Http2).await?;
+        let frames =
+            ServerFrames { scanner: FrameScanner::default(), stated_limit: None, state: self.state.clone() };
+        let (sender, mut driver) = Builder::new()
+            .enable_push(false)
+            .initial_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
-            .max_header_list_size(MAX_HEADER_LIST_BYTES);
-        Ok(builder.handshake(socket).await?)
+            .data_frame_budget(SMALL_FRAME_BUDGET)
+            .max_header_list_size(MAX_RESPONSE_HEAD_BYTES)
+            .handshake(Socket::new(stream, frames))
+            .await?;
+
+        match drive_until(&mut driver, || self.state.has_settings()).await {
+            None => Ok((sender, driver)),
+            Some(Err(error)) => Err(format!("the instance does not speak HTTP/2: {error}").into()),
+            Some(Ok(())) => Err("the instance closed the connection before it took a request".into()),
+        }
+    }
+
+    /// If the connection fails, its streams report the error.
+    async fn drive(&self, mut driver: Driver) {
+        let pings = driver.ping_pong();
+        let has_closed = tokio::select! {
+            biased;
+            closed = drive_until(&mut driver, || self.state.has_failed()) => closed.is_some(),
+            () = self.ping_until_unanswered(pings) => true,
+        };
+        if !has_closed {
+            let _ = timeout(CLOSE_TIME, driver).await;
+        }
+    }
+
+    /// Pings the server whenever a connection with streams has been silent for the interval.
+    async fn ping_until_unanswered(&self, pings: Option<PingPong>) {
+        let Some(mut pings) = pings else { return pending().await };
+        let interval = self.connector.ping_interval;
+        let clock = self.state.clock;
+
+        loop {
+            let heard_at = self.state.heard_at();
+            sleep_until(clock.instant(heard_at) + interval).await;
+            if self.state.heard_at() != heard_at {
+                continue;
+            }
+            if self.state.stream_count() == 0 {
+                sleep(interval).await;
+            } else if !matches!(
+                timeout(interval.min(MAX_PING_TIMEOUT), pings.ping(Ping::opaque())).await,
+                Ok(Ok(_))
+            ) {
+                return;
+            }
+        }
     }
 }
 
-/// Drives the connection until the server has said how many streams it allows, or has had time to say so.
-/// Returns `None` if the connection closes first.
-///
-/// The server's settings wake no task when they arrive, so this looks for them at growing intervals.
-async fn wait_for_stream_limit(driver: &mut Driver) -> Option<usize> {
-    let mut pause = FIRST_SETTINGS_PAUSE;
-    while driver.current_max_send_streams() == STREAM_LIMIT_UNKNOWN && pause < MAX_SETTINGS_PAUSE {
-        let has_closed = tokio::time::timeout(pause, &mut *driver).await.is_ok();
-        if has_closed {
-            return None;
-        }
-        pause *= 2;
+impl Drop for ConnectionTask {
+    fn drop(&mut self) {
+        self.state.retire();
     }
-    Some(driver.current_max_send_streams())
+}
+
+/// Drives the connection until something that arrives makes `is_reached` true. If the connection ends first,
+/// this returns how.
+async fn drive_until(driver: &mut Driver, is_reached: impl Fn() -> bool) -> Option<Result<(), h2::Error>> {
+    poll_fn(|cx| match Pin::new(&mut *driver).poll(cx) {
+        Poll::Ready(end) => Poll::Ready(Some(end)),
+        Poll::Pending if is_reached() => Poll::Ready(None),
+        Poll::Pending => Poll::Pending,
+    })
+    .await
+}
+
+/// Tells a connection's state what arrives on its socket.
+struct ServerFrames {
+    scanner: FrameScanner,
+    stated_limit: Option<usize>,
+    state: Arc<ConnectionState>,
+}
+
+impl Tap for ServerFrames {
+    fn on_read(&mut self, bytes: &[u8]) {
+        self.state.bytes_arrived();
+        self.scanner.scan(bytes, |event| self.state.hear(event, &mut self.stated_limit));
+    }
 }
 
 /// Gives an outcome to the requests that wait for the connection, even if the task is dropped.
@@ -118,7 +157,7 @@ impl OutcomeSender {
     ///
     /// The task must not keep the outcome, because a connection closes only when its streams have ended
     /// and its sender is gone.
-    fn send(self, outcome: Result<SendRequest<Body>, String>) {
+    fn send(self, outcome: Result<SendRequest<Bytes>, Arc<CallError>>) {
         let _ = self.0.set(outcome);
     }
 }
@@ -126,6 +165,6 @@ impl OutcomeSender {
 impl Drop for OutcomeSender {
     /// Only the first outcome is kept, so this changes nothing after [`send`](Self::send).
     fn drop(&mut self) {
-        let _ = self.0.set(Err("the runtime has shut down".to_owned()));
+        let _ = self.0.set(Err(Arc::new(CallError::new(CallErrorKind::Unsent, "the runtime has shut down"))));
     }
 }
