@@ -1,11 +1,13 @@
 //! The client's own connections.
 
+use std::net::SocketAddr;
+
 use futures_util::future::join_all;
 use orders_proto::Order;
 use orders_proto::orders_client::OrdersClient;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tower::ServiceExt;
 
 use super::sockets::failover;
@@ -72,7 +74,7 @@ async fn a_connection_that_is_not_made_within_the_attempts_time_sent_nothing() {
 }
 
 #[tokio::test]
-async fn a_get_is_sent_again_if_a_rested_connection_closes_under_it_and_a_post_is_not() {
+async fn a_get_is_sent_again_if_a_reused_connection_closes_under_it_and_a_post_is_not() {
     for (line, is_answered) in [("GET /", true), ("POST /", false)] {
         let (address, socket) = bind().await;
         tokio::spawn(async move {
@@ -84,7 +86,6 @@ async fn a_get_is_sent_again_if_a_rested_connection_closes_under_it_and_a_post_i
         });
         let client = govern("caller", &[], &address.to_string()).await.client();
         assert_eq!(ask(&client, line, &[]).await, "204");
-        sleep(ms(20)).await;
         assert_eq!(client.oneshot(request(line, &[])).await.is_ok(), is_answered);
     }
 }
@@ -138,4 +139,60 @@ async fn a_get_that_its_instance_dies_of_is_not_taken_for_unsent() {
     assert_eq!(ask(&client, "/", &[]).await, "204");
     sleep(ms(20)).await;
     assert_eq!(client.oneshot(request("/", &[])).await.unwrap_err().kind(), liveway::CallErrorKind::NoAnswer);
+}
+
+/// An HTTP/1.1 server that gives this answer, and hangs up on a request that comes after `patience` of idling.
+async fn impatient(answer: &'static str, patience: u64) -> SocketAddr {
+    let (address, socket) = bind().await;
+    tokio::spawn(async move {
+        while let Ok((mut stream, _)) = socket.accept().await {
+            tokio::spawn(async move {
+                let mut answered_at = Instant::now();
+                while stream.read(&mut [0; 1_024]).await? > 0 && answered_at.elapsed() < ms(patience) {
+                    stream.write_all(answer.as_bytes()).await?;
+                    answered_at = Instant::now();
+                }
+                std::io::Result::Ok(())
+            });
+        }
+    });
+    address
+}
+
+#[tokio::test]
+async fn a_post_takes_no_connection_that_its_server_may_be_closing() {
+    for (answer, patience) in
+        [("HTTP/1.1 204 OK\r\nKeep-Alive: timeout=1\r\n\r\n", 1_000), ("HTTP/1.1 204 OK\r\n\r\n", 2_000)]
+    {
+        let client = govern("caller", &[], &impatient(answer, patience).await.to_string()).await.client();
+        assert_eq!(ask(&client, "POST /", &[]).await, "204");
+        sleep(ms(patience)).await;
+        assert_eq!(ask(&client, "POST /", &[]).await, "204");
+    }
+}
+
+#[tokio::test]
+async fn a_folded_header_of_a_response_is_unfolded() {
+    let answer = "HTTP/1.1 204 OK\r\nx-folded: one\r\n  two\r\nx-spaced : three\r\n\r\n";
+    let client = govern("caller", &[], &impatient(answer, 30_000).await.to_string()).await.client();
+    let reply = send(&client, request("/", &[])).await;
+    assert_eq!([reply.field("x-folded"), reply.field("x-spaced")], ["one two", "three"]);
+}
+
+#[tokio::test]
+async fn a_cancelled_upload_closes_its_connection_though_the_server_reads_nothing() {
+    let (address, socket) = bind().await;
+    let client = govern("caller", &[], &address.to_string()).await.client();
+    let upload = bytes::Bytes::from(vec![7; 64 << 20]);
+    let call = client.oneshot(request("POST /", &[]).map(|_| liveway::Body::from(upload.clone())));
+
+    let _unread = tokio::select! {
+        _ = call => unreachable!(),
+        stream = async {
+            let (stream, _) = socket.accept().await.unwrap();
+            stream.readable().await.unwrap();
+            stream
+        } => stream,
+    };
+    eventually("the connection lets go of the body", async || upload.is_unique()).await;
 }

@@ -2,7 +2,7 @@
 
 use std::mem::take;
 
-use http::Response;
+use http::{Response, StatusCode};
 use http_body::Body as _;
 use liveway_policy::{Reason, Refusal};
 use tracing::field::Empty;
@@ -19,6 +19,7 @@ use crate::protocol::body::Body;
 use crate::protocol::error::CallError;
 use crate::protocol::reply;
 use crate::runtime::counters::{Outcome, Timer};
+use crate::transport::UpgradedSocket;
 
 /// The account of one call. Of several stacked layers, only the outermost counts it and makes its span.
 pub(super) struct Report {
@@ -77,6 +78,12 @@ impl Report {
             let body =
                 WatchedBody::new(take(response.body_mut()), attempt, self.timer.take(), self.is_outermost);
             *response.body_mut() = Body::boxed(body);
+        } else if response.status() == StatusCode::SWITCHING_PROTOCOLS
+            && let Some(socket) = response.extensions().get::<UpgradedSocket>()
+            && let Some(reservation) = attempt.reservation.take()
+        {
+            // An open WebSocket is load on its instance.
+            socket.keep(reservation);
         }
     }
 

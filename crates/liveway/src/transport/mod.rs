@@ -10,8 +10,10 @@ mod service;
 pub(crate) mod socket;
 #[cfg(feature = "tls")]
 pub(crate) mod tls;
+mod upgraded;
 
 pub(crate) use self::connect::{Connector, TimeLimit};
 pub use self::endpoint::Endpoint;
 pub(crate) use self::pool::Pool;
 pub use self::service::Transport;
+pub(crate) use self::upgraded::UpgradedSocket;

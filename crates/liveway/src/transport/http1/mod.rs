@@ -1,33 +1,28 @@
 //! Sending over HTTP/1.1: a connection for each running request, and idle ones to use again.
 
+mod connection;
 mod idle;
+mod keep_alive;
 mod resend;
 
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
 use http::{HeaderValue, Request, Response, StatusCode, Uri, Version};
 use http_body::Body as _;
 use hyper::body::Incoming;
-use hyper::client::conn::http1::{SendRequest, handshake};
-use hyper_util::rt::TokioIo;
 use liveway_policy::request::field;
 use tower::BoxError;
 
+use self::connection::Http1Connection;
 use self::idle::IdleConnections;
 use self::resend::{Backup, Delivery, Resend};
 use super::connect::{Connector, Origin, Protocol, TimeLimit};
-use super::socket::{Socket, Tap};
 use crate::protocol::body::{Body, Polled, pass_hints};
 use crate::protocol::error::{CallError, CallErrorKind};
-
-/// A request that cannot be repeated takes no connection that has been idle for longer than this. Node and
-/// uvicorn close theirs after 5 seconds.
-const MAX_IDLE_TIME_IF_UNREPEATABLE: Duration = Duration::from_secs(4);
 
 /// The HTTP/1.1 connections to one host.
 pub(super) struct Http1Connections {
@@ -56,28 +51,25 @@ impl Http1Connections {
         let connections = O::as_ref(&owner);
         connections.prepare(&mut request).map_err(|cause| CallError::new(CallErrorKind::Request, cause))?;
 
-        let is_repeatable = request.method().is_safe() && request.body().is_end_stream();
-        let max_idle_time = if is_repeatable { Duration::MAX } else { MAX_IDLE_TIME_IF_UNREPEATABLE };
-        let mut reused = connections.idle.check_out(max_idle_time);
+        let has_body = !request.body().is_end_stream();
+        let is_repeatable = request.method().is_safe() && !has_body;
+        let mut reused = connections.idle.check_out(is_repeatable);
         let mut delivery = Delivery::NotSent;
 
         loop {
             let was_reused = reused.is_some();
-            let backup = match &reused {
-                Some(reused) if is_repeatable => Backup::if_at_risk(&request, reused.idle_time),
-                _ => None,
-            };
-            let mut sender = if let Some(reused) = reused.take() {
-                reused.sender
+            let backup = (was_reused && is_repeatable).then(|| Backup::of(&request));
+            let mut connection = if let Some(reused) = reused.take() {
+                reused
             } else {
                 // Connecting is rare and its future is large, so it is boxed.
                 Box::pin(connections.connect(connector, time_limit, delivery))
                     .await
-                    .map_err(|cause| delivery.connect_error(cause))?
+                    .map_err(|error| delivery.connect_error(error))?
             };
 
-            let failure = match sender.try_send_request(request).await {
-                Ok(response) => return Ok(Lease { owner, sender }.attach_to(response)),
+            let failure = match connection.sender.try_send_request(request).await {
+                Ok(response) => return Ok(Lease { owner, connection, has_body }.attach_to(response)),
                 Err(failure) => failure,
             };
             Resend { request, delivery } = Resend::after(failure, was_reused, backup, delivery)?;
@@ -86,6 +78,10 @@ impl Http1Connections {
 
     pub(super) fn close_idle(&self) {
         self.idle.sweep();
+    }
+
+    pub(super) fn close_all_idle(&self) {
+        self.idle.close_all();
     }
 
     /// Gives the request the form of HTTP/1.1: a `Host`, a framed body, and only the path in its target.
@@ -108,45 +104,40 @@ impl Http1Connections {
         Ok(())
     }
 
-    /// Opens a connection, and starts the task that drives it.
     async fn connect(
         &self,
         connector: &Connector,
         time_limit: TimeLimit,
         delivery: Delivery,
-    ) -> Result<SendRequest<Body>, CallError> {
+    ) -> Result<Http1Connection, CallError> {
         // The limit is there to report that nothing was sent, which may no longer be true.
         let time_limit = match delivery {
             Delivery::NotSent => time_limit,
             Delivery::MaybeSent => TimeLimit::NONE,
         };
-        let connecting = connector.in_time(async {
-            let stream = connector.open(&self.origin, Protocol::Http1).await?;
-            Ok(handshake(TokioIo::new(Socket::new(stream, ()))).await?)
-        });
-        let (sender, connection) = time_limit.wait_for(connecting).await?;
-        tokio::spawn(connection.with_upgrades());
-        Ok(sender)
+        let connecting =
+            async { Http1Connection::start(connector.open(&self.origin, Protocol::Http1).await?).await };
+        time_limit.wait_for(connector.in_time(connecting)).await
     }
-}
-
-impl Tap for () {
-    fn on_read(&mut self, _: &[u8]) {}
 }
 
 /// A connection that is busy with a response, and the owner of the connections to which it goes back.
 struct Lease<O> {
     owner: Arc<O>,
-    sender: SendRequest<Body>,
+    connection: Http1Connection,
+    /// Whether the request has a body, which may still be on its way.
+    has_body: bool,
 }
 
 impl<O: AsRef<Http1Connections> + Send + Sync + 'static> Lease<O> {
     /// Hands the lease to the response's body. An upgraded connection is never used again.
     #[inline]
-    fn attach_to(self, response: Response<Incoming>) -> Response<Body> {
+    fn attach_to(mut self, mut response: Response<Incoming>) -> Response<Body> {
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+            response.extensions_mut().insert(self.connection.into_upgraded());
             return response.map(Body::new);
         }
+        self.connection.response_began(response.headers());
         response.map(|inner| Body::new(Http1Body { inner, lease: Some(self) }))
     }
 }
@@ -160,16 +151,19 @@ struct Http1Body<O: AsRef<Http1Connections>> {
 
 impl<O: AsRef<Http1Connections>> Http1Body<O> {
     fn release_connection(&mut self) {
-        if let Some(Lease { owner, sender }) = self.lease.take() {
-            O::as_ref(&owner).idle.check_in(sender);
+        if let Some(Lease { owner, connection, .. }) = self.lease.take() {
+            O::as_ref(&owner).idle.check_in(connection);
         }
     }
 }
 
 impl<O: AsRef<Http1Connections>> Drop for Http1Body<O> {
-    /// hyper closes a connection whose body was dropped before it had arrived, and keeps it otherwise.
+    /// hyper closes a connection whose body was dropped before it had arrived, and keeps it otherwise. It would
+    /// not notice while it waits to write a request's body, so such a connection is closed here.
     fn drop(&mut self) {
-        self.release_connection();
+        if self.inner.is_end_stream() || self.lease.as_ref().is_some_and(|lease| !lease.has_body) {
+            self.release_connection();
+        }
     }
 }
 

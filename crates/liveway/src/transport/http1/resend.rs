@@ -13,8 +13,6 @@ use tokio::time::Instant;
 use crate::protocol::body::Body;
 use crate::protocol::error::{CallError, CallErrorKind};
 
-/// A request is copied only if its connection has been idle for this long. Under load, none is copied.
-const MIN_IDLE_TIME_FOR_BACKUP: Duration = Duration::from_millis(10);
 /// A close that comes later than this after the request did not race with it, so no copy is sent.
 const CLOSE_RACE_WINDOW: Duration = Duration::from_secs(1);
 
@@ -29,10 +27,10 @@ pub(super) enum Delivery {
 
 impl Delivery {
     /// The error of a try that got no working connection.
-    pub(super) fn connect_error(self, cause: impl Into<tower::BoxError>) -> CallError {
+    pub(super) fn connect_error(self, error: CallError) -> CallError {
         match self {
-            Self::NotSent => CallError::new(CallErrorKind::Connect, cause),
-            Self::MaybeSent => CallError::new(CallErrorKind::NoAnswer, cause),
+            Self::NotSent => error,
+            Self::MaybeSent => CallError::new(CallErrorKind::NoAnswer, error),
         }
     }
 
@@ -53,18 +51,13 @@ pub(super) struct Backup {
 }
 
 impl Backup {
-    /// Copies a repeatable request if its connection has been idle for long enough to be at risk.
     #[inline]
-    pub(super) fn if_at_risk(request: &Request<Body>, idle_time: Duration) -> Option<Self> {
-        if idle_time < MIN_IDLE_TIME_FOR_BACKUP {
-            return None;
-        }
-
+    pub(super) fn of(request: &Request<Body>) -> Self {
         let mut copy = Box::<Request<Body>>::default();
         *copy.method_mut() = request.method().clone();
         *copy.uri_mut() = request.uri().clone();
         copy.headers_mut().clone_from(request.headers());
-        Some(Self { request: copy, sent_at: Instant::now() })
+        Self { request: copy, sent_at: Instant::now() }
     }
 
     /// Whether `error` may be the server's closing of the idle connection.
@@ -92,7 +85,7 @@ impl Resend {
 
         match (unsent, backup) {
             (Some(request), _) if was_reused => Ok(Self { request, delivery: Delivery::NotSent }),
-            (Some(_), _) => Err(delivery.connect_error(error)),
+            (Some(_), _) => Err(delivery.connect_error(CallError::new(CallErrorKind::Connect, error))),
             (None, Some(backup)) if backup.raced_with_close(&error) => {
                 Ok(Self { request: *backup.request, delivery: Delivery::MaybeSent })
             }
