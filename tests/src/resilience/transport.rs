@@ -8,7 +8,7 @@ use orders_proto::orders_client::OrdersClient;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
-use tower::ServiceExt;
+use tower::{Layer, ServiceExt};
 
 use super::sockets::failover;
 use crate::rig::*;
@@ -195,4 +195,18 @@ async fn a_cancelled_upload_closes_its_connection_though_the_server_reads_nothin
         } => stream,
     };
     eventually("the connection lets go of the body", async || upload.is_unique()).await;
+}
+
+#[tokio::test]
+async fn the_h2_label_is_for_our_own_transport_alone() {
+    let members = format!("{},protocol=h2", serve(echo()).await);
+    let governance = govern("caller", &[], &members).await;
+    let version = |text: String| text.lines().next().unwrap().rsplit(' ').next().unwrap().to_owned();
+
+    assert_eq!(version(ask(&governance.client_layer().layer(plain()), "/", &[]).await), "HTTP/1.1");
+    assert_eq!(
+        version(ask(&governance.client_layer().layer(governance.transport()), "/", &[]).await),
+        "HTTP/2.0"
+    );
+    assert_eq!(version(ask(&governance.client(), "/", &[]).await), "HTTP/2.0");
 }

@@ -5,7 +5,6 @@ use std::mem::take;
 use std::pin::pin;
 use std::task::Poll;
 
-use http::header::UPGRADE;
 use http::uri::{Parts, PathAndQuery, Scheme};
 use http::{Request, Response, Uri, Version};
 use liveway_policy::{Instance, Reason, Refusal};
@@ -102,13 +101,11 @@ pub(super) async fn send<S: Inner>(
 #[inline]
 fn address(attempt: &Attempt<'_>, request: &mut Request<Body>) -> Result<(), Refusal> {
     let call = attempt.call;
-    let instance = attempt.member.map(|member| &*call.target.pool.members[member].instance);
-    if let Some(instance) = instance {
-        *request.uri_mut() = at_instance(take(request.uri_mut()), instance)?;
+    if let Some(member) = attempt.member {
+        *request.uri_mut() =
+            at_instance(take(request.uri_mut()), &call.target.pool.members[member].instance)?;
     }
-
-    let wants_http2 = instance.is_some_and(Instance::speaks_h2) && !request.headers().contains_key(UPGRADE);
-    if call.is_grpc || wants_http2 {
+    if call.is_grpc {
         *request.version_mut() = Version::HTTP_2;
     }
     failover::write_headers(attempt, request.headers_mut())

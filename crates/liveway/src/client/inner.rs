@@ -64,9 +64,12 @@ impl Inner for Pool {
     #[inline]
     fn send(
         &mut self,
-        request: Request<Body>,
+        mut request: Request<Body>,
         endpoint: Option<&Endpoint>,
     ) -> impl Future<Output = Result<Response<Body>, CallError>> + Send {
+        if let Some(endpoint) = endpoint {
+            *request.version_mut() = endpoint.version_for(&request);
+        }
         let time_limit = endpoint.map_or(TimeLimit::NONE, |endpoint| endpoint.time_limit);
         Pool::send(self, request, time_limit)
     }

@@ -3,7 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use http::Uri;
+use http::header::UPGRADE;
+use http::{Request, Uri, Version};
 use liveway_policy::{Instance, Location};
 
 use super::connect::TimeLimit;
@@ -37,12 +38,14 @@ pub struct Endpoint {
     instance: Arc<Instance>,
     attempt: u32,
     pub(crate) time_limit: TimeLimit,
+    /// Whether the request's version has been set for the instance, and is the attempt layers' to change.
+    pub(super) has_set_version: bool,
 }
 
 impl Endpoint {
     #[inline]
     pub(crate) fn new(instance: Arc<Instance>, attempt: u32, time_limit: TimeLimit) -> Self {
-        Self { instance, attempt, time_limit }
+        Self { instance, attempt, time_limit, has_set_version: false }
     }
 
     /// The service that the instance provides.
@@ -63,6 +66,20 @@ impl Endpoint {
     /// Which attempt of its call this is. The first is 1.
     pub fn attempt(&self) -> u32 {
         self.attempt
+    }
+
+    /// The version in which Liveway's own transport sends `request`.
+    ///
+    /// Another transport is not asked for HTTP/2 by a label, since one that cannot speak it would fail the request.
+    #[inline]
+    pub(crate) fn version_for<B>(&self, request: &Request<B>) -> Version {
+        let is_labelled =
+            !self.has_set_version && self.instance.speaks_h2() && self.is_target_of(request.uri());
+        if is_labelled && !request.headers().contains_key(UPGRADE) {
+            Version::HTTP_2
+        } else {
+            request.version()
+        }
     }
 
     /// Whether a request to `uri` still goes to this instance.

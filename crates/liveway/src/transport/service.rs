@@ -21,8 +21,8 @@ use crate::protocol::error::CallError;
 /// and what an [attempt layer](crate::Builder::attempt_layer) wraps. Take it from
 /// [`Governance::transport`](crate::Governance::transport) to build a client of your own on it.
 ///
-/// It speaks HTTP/2 for gRPC and for requests whose version says so, and otherwise HTTP/1.1. Its errors
-/// say whether the request may have been sent: see [`CallErrorKind`](crate::CallErrorKind).
+/// It speaks HTTP/2 for gRPC, for requests whose version says so and to instances labelled `protocol: h2`,
+/// and otherwise HTTP/1.1. Its errors say whether the request may have been sent: see [`CallErrorKind`](crate::CallErrorKind).
 ///
 /// ```
 /// use liveway::layer::{BalanceLayer, FailoverLayer};
@@ -93,6 +93,7 @@ impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let mut request = request.map(Body::new);
+        set_version(&mut request);
         let pool = match &mut self.0 {
             Kind::Plain(pool) => pool.clone(),
             Kind::Layered(service) => return service.call(request),
@@ -104,6 +105,16 @@ impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request
         let endpoint = request.extensions().get::<Endpoint>();
         let time_limit = endpoint.map_or(TimeLimit::NONE, |endpoint| endpoint.time_limit);
         Box::pin(async move { pool.send(request, time_limit).await })
+    }
+}
+
+/// Gives the request its instance's version, unless that was done before the attempt layers.
+fn set_version(request: &mut Request<Body>) {
+    if let Some(endpoint) = request.extensions().get::<Endpoint>() {
+        *request.version_mut() = endpoint.version_for(request);
+    }
+    if let Some(endpoint) = request.extensions_mut().get_mut::<Endpoint>() {
+        endpoint.has_set_version = true;
     }
 }
 
