@@ -19,7 +19,8 @@ pub enum CallErrorKind {
     /// The request goes to another instance, under any policy. This one is avoided for a while, and its
     /// breakers count a failure.
     Connect,
-    /// The connection was closing or refused the stream, so the request was never processed.
+    /// The request was never processed, through no fault of the instance: the connection was closing or
+    /// refused the stream, or this process had no file descriptor, port or memory left for one.
     ///
     /// The request is sent again, under any policy. Nothing counts against the instance.
     Unsent,
@@ -49,6 +50,7 @@ pub enum CallErrorKind {
 /// |---|---|
 /// | the error of another call, which your layer has made through a client of Liveway's | `Middleware` |
 /// | any other `CallError`, such as one from [`new`](Self::new) | that error's |
+/// | a failure to connect for lack of file descriptors, ports or memory | `Unsent` |
 /// | a refused connection, or a connect error of hyper-util or reqwest | `Connect` |
 /// | an error of hyper or h2 that says that the request was not processed | `Unsent` |
 /// | any other I/O, hyper, h2 or reqwest error, or the `Elapsed` of Tower or Tokio | `NoAnswer` |
@@ -114,6 +116,11 @@ impl CallError {
         }
     }
 
+    /// Classifies a failure to make a connection.
+    pub(crate) fn of_connecting(cause: BoxError) -> Self {
+        Self::new(connect_kind(&*cause), cause)
+    }
+
     /// Classifies the error of a connection or a body. Whatever its type, an answer is cut short.
     pub(crate) fn of_stream(error: impl Into<BoxError>) -> Self {
         match error.into().downcast::<Self>() {
@@ -135,7 +142,12 @@ impl CallError {
     /// about it.
     pub(crate) fn blames_instance(&self) -> bool {
         let is_excused = causes(self).filter_map(as_call_error).any(|error| error.excuses_instance);
-        !self.is_local() && self.kind != CallErrorKind::Unsent && !is_excused
+        !self.is_local() && self.kind != CallErrorKind::Unsent && !is_excused && !self.is_shortage()
+    }
+
+    /// Whether this process has run out of something that a connection needs.
+    pub(crate) fn is_shortage(&self) -> bool {
+        has_shortage(self)
     }
 
     /// The refusal that the transport has given as the cause, if it has.
@@ -215,7 +227,24 @@ fn certain_kind(cause: &(dyn StdError + 'static)) -> Option<CallErrorKind> {
     if cause.downcast_ref().is_some_and(hyper::Error::is_canceled) {
         return Some(CallErrorKind::Unsent);
     }
-    is_connect_error(cause).then_some(CallErrorKind::Connect)
+    is_connect_error(cause).then(|| connect_kind(cause))
+}
+
+fn connect_kind(error: &(dyn StdError + 'static)) -> CallErrorKind {
+    if has_shortage(error) { CallErrorKind::Unsent } else { CallErrorKind::Connect }
+}
+
+fn has_shortage(error: &(dyn StdError + 'static)) -> bool {
+    causes(error).filter_map(|cause| cause.downcast_ref()).any(is_shortage)
+}
+
+/// Whether this process or its machine has run out of file descriptors, local ports or memory.
+pub(crate) fn is_shortage(error: &io::Error) -> bool {
+    #[cfg(unix)]
+    if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS)) {
+        return true;
+    }
+    matches!(error.kind(), io::ErrorKind::OutOfMemory | io::ErrorKind::AddrNotAvailable)
 }
 
 fn h2_kind(error: &h2::Error) -> Option<CallErrorKind> {
@@ -245,6 +274,11 @@ fn is_of_http_client(cause: &(dyn StdError + 'static)) -> bool {
     cause.is::<hyper::Error>() || cause.is::<h2::Error>() || cause.is::<hyper_util::client::legacy::Error>()
 }
 
+fn is_malformed_answer(cause: &(dyn StdError + 'static)) -> bool {
+    cause.downcast_ref().is_some_and(hyper::Error::is_parse)
+        || cause.downcast_ref().is_some_and(h2::Error::is_library)
+}
+
 fn is_timeout(cause: &(dyn StdError + 'static)) -> bool {
     #[cfg(feature = "tonic")]
     if cause.is::<tonic::TimeoutExpired>() {
@@ -256,6 +290,10 @@ fn is_timeout(cause: &(dyn StdError + 'static)) -> bool {
 impl fmt::Display for CallError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self.kind {
+            CallErrorKind::Unsent if self.is_shortage() => "this process has no room for another connection",
+            CallErrorKind::NoAnswer if causes(self).any(is_malformed_answer) => {
+                "the answer cannot be read as HTTP"
+            }
             CallErrorKind::Connect => "no connection could be made",
             CallErrorKind::Unsent => "the connection did not take the request",
             CallErrorKind::NoAnswer => "the answer is missing or cut short",

@@ -5,12 +5,11 @@ use std::pin::pin;
 use std::task::Poll;
 use std::time::Duration;
 
-use http::Uri;
-use http::uri::Scheme;
-use hyper_util::client::legacy::connect::HttpConnector;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
-use tower::{BoxError, ServiceExt};
+use tower::BoxError;
 
+use super::dial::Origin;
 use super::socket::Stream;
 use crate::clock::{Clock, NEVER, Nanos};
 use crate::protocol::error::{CallError, CallErrorKind};
@@ -75,11 +74,6 @@ pub(super) enum Protocol {
     Http2,
 }
 
-/// The scheme, host and port that connections are opened to.
-pub(super) struct Origin {
-    pub(super) uri: Uri,
-}
-
 /// Opens connections, with the settings that the application gave to the builder.
 pub(crate) struct Connector {
     /// How long connecting may take, including the handshakes of TLS and HTTP/2.
@@ -112,7 +106,7 @@ impl Connector {
         let connected = tokio::time::timeout(self.timeout, connecting).await;
         let connected =
             connected.unwrap_or_else(|_| Err(format!("no answer within {:?}", self.timeout).into()));
-        connected.map_err(|cause| CallError::new(CallErrorKind::Connect, cause))
+        connected.map_err(CallError::of_connecting)
     }
 
     /// Opens a stream to `origin`, ready for the handshake of `protocol`.
@@ -121,48 +115,42 @@ impl Connector {
         origin: &Origin,
         protocol: Protocol,
     ) -> Result<Box<dyn Stream>, BoxError> {
-        let origin = &origin.uri;
-        let stream = tcp_connector(protocol).oneshot(origin.clone()).await?.into_inner();
-        if origin.scheme() == Some(&Scheme::HTTPS) {
-            self.start_tls(stream, origin, protocol).await
-        } else {
-            Ok(Box::new(stream))
-        }
+        let stream = origin.dial(self.timeout).await?;
+        // A socket that cannot be tuned still works.
+        let _ = tune(&stream, protocol);
+        if origin.is_tls { self.start_tls(stream, origin, protocol).await } else { Ok(Box::new(stream)) }
     }
 
     #[cfg(feature = "tls")]
     async fn start_tls(
         &self,
         stream: TcpStream,
-        origin: &Uri,
+        origin: &Origin,
         protocol: Protocol,
     ) -> Result<Box<dyn Stream>, BoxError> {
         let connector = self.tls.connector(protocol)?;
-        // A URL has brackets around an IPv6 address, and a certificate does not.
-        let server_name = origin.host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
-        let stream = connector.connect(server_name.try_into()?, stream).await?;
+        let stream = connector.connect(origin.host.clone().try_into()?, stream).await?;
         Ok(Box::new(stream))
     }
 
     #[cfg(not(feature = "tls"))]
-    async fn start_tls(&self, _: TcpStream, _: &Uri, _: Protocol) -> Result<Box<dyn Stream>, BoxError> {
+    async fn start_tls(&self, _: TcpStream, _: &Origin, _: Protocol) -> Result<Box<dyn Stream>, BoxError> {
         Err("https needs liveway's `tls` feature".into())
     }
 }
 
-/// hyper-util's connector, which resolves the host and sets the socket's options.
-fn tcp_connector(protocol: Protocol) -> HttpConnector {
-    let mut tcp = HttpConnector::new();
-    tcp.enforce_http(false);
-    tcp.set_nodelay(true);
-    tcp.set_keepalive(Some(KEEPALIVE_IDLE_TIME));
-    tcp.set_keepalive_interval(Some(KEEPALIVE_INTERVAL));
-    tcp.set_keepalive_retries(Some(KEEPALIVE_RETRIES));
+fn tune(stream: &TcpStream, protocol: Protocol) -> std::io::Result<()> {
+    stream.set_nodelay(true)?;
+    let socket = SockRef::from(stream);
+    let keepalive = TcpKeepalive::new().with_time(KEEPALIVE_IDLE_TIME);
+    #[cfg(any(target_os = "linux", target_os = "macos", target_os = "freebsd", windows))]
+    let keepalive = keepalive.with_interval(KEEPALIVE_INTERVAL).with_retries(KEEPALIVE_RETRIES);
+    socket.set_tcp_keepalive(&keepalive)?;
 
     // HTTP/1.1 gets no user timeout, which would also end an upload that the server has paused.
     if protocol == Protocol::Http2 {
         #[cfg(target_os = "linux")]
-        tcp.set_tcp_user_timeout(Some(TCP_USER_TIMEOUT));
+        socket.set_tcp_user_timeout(Some(TCP_USER_TIMEOUT))?;
     }
-    tcp
+    Ok(())
 }

@@ -6,7 +6,8 @@ use std::sync::atomic::AtomicBool;
 use http::{HeaderValue, Request, Response, Uri};
 use tower::BoxError;
 
-use super::connect::{Connector, Origin, TimeLimit};
+use super::connect::{Connector, TimeLimit};
+use super::dial::Origin;
 use super::http1::Http1Connections;
 use super::http2::Http2Connections;
 use crate::protocol::body::Body;
@@ -30,10 +31,8 @@ impl Host {
     }
 
     fn parse(uri: &Uri) -> Result<Self, BoxError> {
-        let scheme = uri.scheme_str().unwrap_or_default();
-        let address = host_and_port(uri);
-        let origin = Arc::new(Origin { uri: format!("{scheme}://{address}").parse()? });
-        let host_header: HeaderValue = address.parse()?;
+        let origin = Arc::new(Origin::of(uri));
+        let host_header: HeaderValue = host_and_port(uri).parse()?;
 
         Ok(Self {
             http1: Http1Connections::new(origin.clone(), host_header),
@@ -64,6 +63,12 @@ impl Host {
 
     pub(super) fn close_idle_connections(&self) {
         self.http1.close_idle();
+        self.http2.close_idle();
+    }
+
+    /// Also closes those that have been idle only for a moment.
+    pub(super) fn free_descriptors(&self) {
+        self.http1.close_all_idle();
         self.http2.close_idle();
     }
 }

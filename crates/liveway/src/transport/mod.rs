@@ -1,6 +1,7 @@
 //! Sending an attempt: the user's attempt layers, and the connections beneath them.
 
 mod connect;
+mod dial;
 mod endpoint;
 mod host;
 mod http1;

@@ -5,11 +5,13 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use http::{Request, Response, Uri, Version};
 use liveway_policy::Text;
 use liveway_policy::request::is_grpc;
+use tokio::sync::Notify;
 
 use super::connect::{Connector, SWEEP_INTERVAL, TimeLimit};
 use super::host::Host;
@@ -18,6 +20,9 @@ use crate::protocol::error::{CallError, CallErrorKind};
 
 /// Hosts of each scheme whose connections are kept. Any further host gets a new connection for each request.
 const HOSTS: usize = 65_536;
+
+/// Idle connections are closed to relieve a shortage at most this often.
+const RELIEF_INTERVAL: Duration = Duration::from_millis(250);
 
 /// The hosts of one scheme, by authority.
 type Hosts = rpds::HashTrieMap<Text, Arc<Host>, archery::ArcTK, foldhash::fast::RandomState>;
@@ -30,14 +35,29 @@ struct Shared {
     connector: Arc<Connector>,
     http: ArcSwap<Hosts>,
     https: ArcSwap<Hosts>,
+    /// Notified when a connection cannot be made for lack of file descriptors or the like.
+    shortage: Arc<Notify>,
 }
 
 impl Pool {
     /// Makes a pool, and starts the task that closes its idle connections for as long as it lives.
     pub(crate) fn start(connector: Connector) -> Self {
         let no_hosts = || ArcSwap::from_pointee(Hosts::new_with_hasher_and_ptr_kind(Default::default()));
-        let shared = Arc::new(Shared { connector: connector.into(), http: no_hosts(), https: no_hosts() });
-        tokio::spawn(sweep(Arc::downgrade(&shared)));
+        let shortage = Arc::new(Notify::new());
+        let shared = Arc::new(Shared {
+            connector: connector.into(),
+            http: no_hosts(),
+            https: no_hosts(),
+            shortage: shortage.clone(),
+        });
+
+        let pool = Arc::downgrade(&shared);
+        tokio::spawn(async move {
+            tokio::select! {
+                () = sweep(&pool) => {}
+                () = relieve_shortages(&pool, &shortage) => {}
+            }
+        });
         Self(shared)
     }
 
@@ -48,11 +68,15 @@ impl Pool {
     ) -> Result<Response<Body>, CallError> {
         let host = self.host(request.uri())?;
         host.was_used.store(true, Relaxed);
-        if request.version() == Version::HTTP_2 || is_grpc(request.headers()) {
+        let sent = if request.version() == Version::HTTP_2 || is_grpc(request.headers()) {
             Box::pin(host.send_http2(&self.0.connector, request, time_limit)).await
         } else {
             host.send_http1(&self.0.connector, request, time_limit).await
+        };
+        if sent.as_ref().is_err_and(CallError::is_shortage) {
+            self.0.shortage.notify_one();
         }
+        sent
     }
 
     fn host(&self, uri: &Uri) -> Result<Arc<Host>, CallError> {
@@ -84,7 +108,7 @@ impl Pool {
 }
 
 /// Closes idle connections and forgets idle hosts, until the pool is gone.
-async fn sweep(pool: Weak<Shared>) {
+async fn sweep(pool: &Weak<Shared>) {
     loop {
         tokio::time::sleep(SWEEP_INTERVAL).await;
         let Some(pool) = pool.upgrade() else { return };
@@ -101,5 +125,20 @@ async fn sweep(pool: Weak<Shared>) {
                 unused.iter().fold(Hosts::clone(hosts), |hosts, authority| hosts.remove(authority))
             });
         }
+    }
+}
+
+/// Closes the idle connections of all hosts when one host cannot get a new one.
+async fn relieve_shortages(pool: &Weak<Shared>, shortage: &Notify) {
+    loop {
+        shortage.notified().await;
+        let Some(pool) = pool.upgrade() else { return };
+        for hosts in [&pool.http, &pool.https] {
+            for host in hosts.load().values() {
+                host.free_descriptors();
+            }
+        }
+        drop(pool);
+        tokio::time::sleep(RELIEF_INTERVAL).await;
     }
 }

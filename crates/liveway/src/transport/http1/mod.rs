@@ -20,7 +20,8 @@ use tower::BoxError;
 use self::connection::Http1Connection;
 use self::idle::IdleConnections;
 use self::resend::{Backup, Delivery, Resend};
-use super::connect::{Connector, Origin, Protocol, TimeLimit};
+use super::connect::{Connector, Protocol, TimeLimit};
+use super::dial::Origin;
 use crate::protocol::body::{Body, Polled, pass_hints};
 use crate::protocol::error::{CallError, CallErrorKind};
 

@@ -7,7 +7,8 @@ use super::stream::OpenStream;
 use super::task::{ConnectOutcome, ConnectionTask};
 use crate::clock::{Nanos, SECOND};
 use crate::protocol::error::CallError;
-use crate::transport::connect::{Connector, Origin};
+use crate::transport::connect::Connector;
+use crate::transport::dial::Origin;
 
 /// A connection gets no more requests if nothing at all has arrived on it for this long after one.
 /// Its peer may be gone, and a gRPC server would object to a ping that tried to find out.

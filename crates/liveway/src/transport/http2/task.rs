@@ -16,7 +16,8 @@ use tower::BoxError;
 use super::state::ConnectionState;
 use crate::protocol::error::{CallError, CallErrorKind};
 use crate::protocol::http2::{CONNECTION_WINDOW_BYTES, FrameScanner, SMALL_FRAME_BUDGET};
-use crate::transport::connect::{Connector, Origin, Protocol};
+use crate::transport::connect::{Connector, Protocol};
+use crate::transport::dial::Origin;
 use crate::transport::socket::{Socket, Tap};
 
 /// How much a stream may have received and not read.
