@@ -115,6 +115,8 @@ reasons! {
     FaultInjected = "fault_injected", StatusCode::SERVICE_UNAVAILABLE, grpc::UNKNOWN;
     /// The request's head is larger than the instance takes.
     HeadTooLarge = "head_too_large", StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, grpc::RESOURCE_EXHAUSTED;
+    /// This process has no file descriptor, port or memory left for a connection.
+    OutOfResources = "out_of_resources", StatusCode::SERVICE_UNAVAILABLE, grpc::UNAVAILABLE;
 }
 
 impl fmt::Display for Reason {

@@ -69,7 +69,12 @@ pub(crate) fn causes<'a>(
 
 /// An error's text followed by those of its causes.
 pub(crate) fn explained(error: &(dyn StdError + 'static)) -> String {
-    let mut texts: Vec<_> = causes(error).map(ToString::to_string).collect();
+    joined(causes(error))
+}
+
+/// The texts of some causes in one line. One that the text before has quoted is left out.
+pub(crate) fn joined<'a>(causes: impl Iterator<Item = &'a (dyn StdError + 'static)>) -> String {
+    let mut texts: Vec<_> = causes.map(ToString::to_string).collect();
     texts.dedup_by(|next, last| last.contains(&*next));
     texts.join(": ")
 }

@@ -1,4 +1,5 @@
 mod clients;
 mod connections;
+mod failures;
 mod proxy;
 mod routes;

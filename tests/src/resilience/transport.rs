@@ -6,19 +6,11 @@ use futures_util::future::join_all;
 use orders_proto::Order;
 use orders_proto::orders_client::OrdersClient;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 use tower::{Layer, ServiceExt};
 
 use super::sockets::failover;
 use crate::rig::*;
-
-async fn read_head(stream: &mut TcpStream) {
-    let mut head = Vec::new();
-    while !head.ends_with(b"\r\n\r\n") {
-        head.push(stream.read_u8().await.unwrap());
-    }
-}
 
 #[tokio::test]
 async fn a_silent_http2_peer_is_replaced_whether_or_not_it_is_pinged() {

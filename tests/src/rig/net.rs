@@ -71,6 +71,15 @@ pub(crate) async fn raw(address: SocketAddr, request: &str) -> String {
     String::from_utf8_lossy(&answer).into()
 }
 
+/// Reads the head of an HTTP/1.1 message, and nothing after it.
+pub(crate) async fn read_head(stream: &mut TcpStream) -> String {
+    let mut head = Vec::new();
+    while !head.ends_with(b"\r\n\r\n") {
+        head.push(stream.read_u8().await.unwrap());
+    }
+    String::from_utf8(head).unwrap()
+}
+
 /// Waits for something that real sockets or processes will bring about, and says how long it took.
 pub(crate) async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) -> Duration {
     let started = Instant::now();

@@ -80,14 +80,16 @@ pub(crate) struct Server {
     pub(crate) child: Child,
     pub(crate) address: SocketAddr,
     lines: Lines<BufReader<ChildStdout>>,
+    log: tempfile::NamedTempFile,
 }
 
 impl Server {
     /// Starts a program that prints `… on ADDRESS` when it is ready.
     pub(crate) async fn start(command: &mut Command) -> Self {
-        let mut child = command.stderr(Stdio::null()).spawn().unwrap();
+        let log = tempfile::NamedTempFile::new().unwrap();
+        let mut child = command.stderr(log.reopen().unwrap()).spawn().unwrap();
         let lines = BufReader::new(child.stdout.take().unwrap()).lines();
-        let mut server = Self { child, address: ([0; 4], 0).into(), lines };
+        let mut server = Self { child, address: ([0; 4], 0).into(), lines, log };
         server.address = server.next_address().await;
         server
     }
@@ -114,6 +116,11 @@ impl Server {
             .unwrap()
             .parse()
             .unwrap()
+    }
+
+    /// What it has written to standard error.
+    pub(crate) fn log(&self) -> String {
+        std::fs::read_to_string(&self.log).unwrap()
     }
 
     pub(crate) async fn kill(&mut self) {

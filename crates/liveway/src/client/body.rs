@@ -185,6 +185,10 @@ impl WatchedBody {
             return self.time_out();
         }
 
+        if let Some(reservation) = &self.reservation {
+            reservation.log_error(&error, self.limits.clock.now());
+        }
+
         // tonic would report the error as UNKNOWN.
         let needs_grpc_status = self.awaits_grpc_status && self.is_outermost;
         self.end(Outcome::Error, |reservation, now| reservation.record_error(&error, now));

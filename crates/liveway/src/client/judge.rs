@@ -46,6 +46,7 @@ pub(super) fn error(attempt: &mut Attempt<'_>, error: CallError) -> Box<AttemptF
     }
 
     if let Some(mut reservation) = attempt.reservation.take() {
+        reservation.log_error(&error, attempt.now);
         if is_clients_fault(call, &reservation, &error) {
             reservation.disregard();
         } else {

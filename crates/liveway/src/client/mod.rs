@@ -48,4 +48,6 @@ pub(crate) use self::call::Call;
 pub(crate) use self::entry::call_for_gateway;
 pub use self::layer::{ClientFuture, ClientLayer, ClientService};
 pub use self::ready_made::Client;
+#[cfg(feature = "gateway")]
+pub(crate) use self::report::refusal_for;
 pub(crate) use self::steps::Steps;

@@ -14,9 +14,8 @@ use super::body::WatchedBody;
 use super::call::Call;
 use super::failure::{AttemptFailure, OwnAnswer, reason_of};
 use super::nesting::Nesting;
-use crate::error::explained;
 use crate::protocol::body::Body;
-use crate::protocol::error::CallError;
+use crate::protocol::error::{CallError, CallErrorKind};
 use crate::protocol::reply;
 use crate::runtime::counters::{Outcome, Timer};
 use crate::transport::UpgradedSocket;
@@ -111,7 +110,11 @@ impl Report {
             }
             // tonic would report most transport errors as UNKNOWN.
             AttemptFailure::Error(error) if call.is_grpc && self.is_outermost && !error.is_local() => {
-                let response = reply::refuse_with(unreachable(call, &error), true, error.grpc_code());
+                let response = reply::refuse_with(
+                    refusal_for(&call.target.service.name, &error),
+                    true,
+                    error.grpc_code(),
+                );
                 Ok(self.answer(call, response, OwnAnswer::InPlaceOfError))
             }
             AttemptFailure::Error(error) => {
@@ -164,9 +167,12 @@ fn call_span(call: &Call<'_>) -> Span {
     )
 }
 
-/// The refusal that stands for an error, where the caller must get a response.
-pub(super) fn unreachable(call: &Call<'_>, error: &CallError) -> Refusal {
-    let service = &call.target.service.name;
-    tracing::debug!(service = service.as_str(), error = explained(error), "a call failed");
-    Refusal::from(Reason::Unreachable).because(format_args!("`{service}`: {error}."))
+/// The refusal that stands for an error, where the caller must get a response. It names the kind of failure,
+/// and neither the instance nor the cause.
+pub(crate) fn refusal_for(service: &str, error: &CallError) -> Refusal {
+    if error.kind() == CallErrorKind::Connect {
+        return Refusal::from(Reason::Unreachable).because(format_args!("`{service}` could not be reached."));
+    }
+    let reason = if error.is_shortage() { Reason::OutOfResources } else { Reason::Unreachable };
+    Refusal::from(reason).because(format_args!("`{service}`: {error}."))
 }

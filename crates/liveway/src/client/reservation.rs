@@ -185,6 +185,13 @@ impl Reservation {
         self.record(now, is_broken || is_server_failure, |policy| is_broken || policy.failure.fails(answer));
     }
 
+    /// Says in the log why the attempt got no whole answer.
+    pub(super) fn log_error(&self, error: &CallError, now: Nanos) {
+        let Target { service, pool, state, .. } = &*self.target;
+        let instance = self.member.map(|member| pool.members[member].instance.address());
+        state.failure_log.attempt_failed(&service.name, instance, error, now);
+    }
+
     pub(super) fn record_error(&mut self, error: &CallError, now: Nanos) {
         if error.kind() == CallErrorKind::Connect
             && let Some(instance) = self.instance()

@@ -17,9 +17,8 @@ use tower::{BoxError, Service};
 use super::trailers::ScreenedBody;
 use super::{Cluster, ForwardLayer, correction, headers};
 use crate::BoxFuture;
-use crate::client::{Call, Steps, call_for_gateway};
+use crate::client::{Call, Steps, call_for_gateway, refusal_for};
 use crate::context::Context;
-use crate::error::explained;
 use crate::governance::Governance;
 use crate::protocol::body::{Body, Foreign};
 use crate::protocol::error::{CallError, CallErrorKind};
@@ -27,7 +26,7 @@ use crate::runtime::callee::{Callee, Target};
 use crate::runtime::view::View;
 use crate::server::{connection, policy_request, refuse, view_of};
 use crate::state::balance::StickyKey;
-use crate::transport::Transport;
+use crate::transport::{Endpoint, Transport};
 
 /// Sends each request through the client stack to its [`Cluster`], and streams the response back.
 ///
@@ -68,8 +67,7 @@ impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request
             let upgrade = request.extensions_mut().remove::<OnUpgrade>();
             let websocket = upgrade.filter(|_| headers::wants_websocket(&request));
 
-            let forwarded = forward(&tables, &view, &mut request, websocket.is_some()).await;
-            let relayed = forwarded.and_then(|response| relay(response, websocket));
+            let relayed = forward(&tables, &view, &mut request, websocket).await;
             Ok(relayed.unwrap_or_else(|refusal| refuse(refusal, is_grpc, &view)))
         })
     }
@@ -113,7 +111,7 @@ async fn forward(
     tables: &ForwardLayer,
     view: &Arc<View>,
     request: &mut Request<Body>,
-    is_websocket: bool,
+    websocket: Option<OnUpgrade>,
 ) -> Result<Response<Body>, Refusal> {
     headers::check(request)?;
     let transport = &tables.governance.0.transport;
@@ -127,21 +125,36 @@ async fn forward(
     let hops = headers::prepare_request(request, &connection)?;
     let user = context.user().unwrap_or_default();
     view.snapshot.policy.spaces.store_user(request.headers_mut(), entry.as_ref(), user, false);
-    if is_websocket {
+    if websocket.is_some() {
         headers::ask_for_websocket(request.headers_mut());
     }
 
     let call = Call::new(view, target, context, request, Steps::all())
         .on_behalf_of(&connection, Origin::of_gateway(entry.as_ref()));
-    if let Some(subdomain) = entry.and_then(|entry| correction::subdomain(&call, &entry, target, request)) {
+    let service = &target.service.name;
+    let log_failure = |peer: Option<&str>, error: &CallError| {
+        view.settings.failure_log.attempt_failed(service, peer, error, view.settings.clock.now());
+    };
+
+    let subdomain = entry.and_then(|entry| correction::subdomain(&call, &entry, target, request));
+    let other_gateway = subdomain.map(|subdomain| subdomain.backend.as_str());
+    let answer = if let Some(subdomain) = subdomain {
         correction::readdress(request, subdomain, target, &connection, hops)?;
         let answer = Box::pin(call.within_deadline(correction::send(transport, take(request)))).await;
-        return answer.ok_or(Reason::DeadlineExceeded)?.map_err(refusal_for);
-    }
-    if known.is_none() {
+        answer.ok_or(Reason::DeadlineExceeded)?.inspect_err(|error| log_failure(other_gateway, error))
+    } else if known.is_some() {
+        call_for_gateway(&call, transport, request).await
+    } else {
         return Err(Reason::UnknownService.into());
+    };
+
+    let response = answer.map_err(|error| refusal_of_error(service, &error))?;
+    if let Some(fault) = fault_of(&response, websocket.is_some()) {
+        let instance = response.extensions().get().map(Endpoint::address);
+        log_failure(instance.or(other_gateway), &CallError::new(CallErrorKind::NoAnswer, fault));
+        return Err(Refusal::from(Reason::Unreachable).because(format_args!("`{service}`: {fault}.")));
     }
-    call_for_gateway(&call, transport, request).await.map_err(refusal_for)
+    Ok(relay(response, websocket))
 }
 
 /// Under an axum `nest`, a request's own URI has lost the start of its path.
@@ -162,30 +175,35 @@ fn drop_unread_extensions(request: &mut Request<Body>, transport: &Transport) {
     }
 }
 
-/// The client is not told the instance's address, or the error's text.
-fn refusal_for(error: CallError) -> Refusal {
-    tracing::debug!(error = explained(&error), "a request could not be forwarded");
+fn refusal_of_error(service: &str, error: &CallError) -> Refusal {
     match error.kind() {
-        CallErrorKind::Request => Reason::BadRequest.into(),
-        _ => Reason::Unreachable.into(),
+        CallErrorKind::Request => error.refusal().cloned().unwrap_or_else(|| Reason::BadRequest.into()),
+        _ => refusal_for(service, error),
+    }
+}
+
+/// Why a response cannot be passed on, if it cannot.
+fn fault_of(response: &Response<Body>, is_websocket: bool) -> Option<&'static str> {
+    if headers::has_other_coding(response.headers()) {
+        Some("the answer has a transfer coding other than chunked")
+    } else if response.status() == StatusCode::SWITCHING_PROTOCOLS && !is_websocket {
+        Some("the answer switches protocols unasked")
+    } else {
+        None
     }
 }
 
 /// Turns an instance's response into the client's. If it opens a WebSocket, the two are joined.
-fn relay(mut response: Response<Body>, client: Option<OnUpgrade>) -> Result<Response<Body>, Refusal> {
-    if headers::has_other_coding(response.headers()) {
-        return Err(Reason::Unreachable.into());
-    }
+fn relay(mut response: Response<Body>, websocket: Option<OnUpgrade>) -> Response<Body> {
     headers::strip_hop_by_hop(response.headers_mut());
     *response.version_mut() = Version::HTTP_11;
 
-    if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-        let client = client.ok_or(Reason::Unreachable)?;
+    if let Some(client) = websocket.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS) {
         let instance = hyper::upgrade::on(&mut response);
         headers::ask_for_websocket(response.headers_mut());
         tokio::spawn(join_sockets(client, instance));
     }
-    Ok(response)
+    response
 }
 
 async fn join_sockets(client: OnUpgrade, instance: OnUpgrade) {

@@ -9,6 +9,7 @@ use liveway_policy::pool::Pool;
 use liveway_policy::service::{EffectivePolicy, Service};
 
 use super::counters::{Side, Traffic};
+use super::failure_log::FailureLog;
 use super::handover::Handover;
 use super::outage::{KnownOutage, Survey};
 use super::retry_budget::RetryBudget;
@@ -31,6 +32,7 @@ pub(crate) struct Callee {
     /// One for each of the service's effective policies.
     pub(crate) effective_policies: Arc<[PolicyState]>,
     pub(crate) traffic: Arc<Traffic>,
+    pub(crate) failure_log: Arc<FailureLog>,
     pub(crate) has_had_instances: bool,
     pub(crate) health_version: Arc<HealthVersion>,
     pub(crate) retry_budget: Arc<RetryBudget>,
@@ -77,6 +79,7 @@ impl Callee {
             instances: instance_states(pool, earlier),
             effective_policies,
             traffic,
+            failure_log: settings.failure_log.clone(),
             has_had_instances: had_instances_before || !pool.members.is_empty(),
             health_version: before.map(|before| before.health_version.clone()).unwrap_or_default(),
             retry_budget: before.map(|before| before.retry_budget.clone()).unwrap_or_default(),

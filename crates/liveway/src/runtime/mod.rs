@@ -2,6 +2,7 @@
 
 pub(crate) mod callee;
 pub(crate) mod counters;
+pub(crate) mod failure_log;
 mod handover;
 mod inputs;
 #[cfg(feature = "opentelemetry")]

@@ -17,6 +17,7 @@ use crate::context::outside::OutsideKeys;
 use crate::context::{self, Context};
 use crate::protocol::descriptors::Descriptors;
 use crate::runtime::counters::Counters;
+use crate::runtime::failure_log::FailureLog;
 
 /// Turns a value of a request, such as a session id, into the user.
 pub(crate) type VariableFunction =
@@ -64,6 +65,7 @@ pub(crate) struct Settings {
     /// From when writes are refused, unless the policy is confirmed as current before.
     pub(crate) fenced_at: AtomicU64,
     pub(crate) counters: Counters,
+    pub(crate) failure_log: Arc<FailureLog>,
 }
 
 impl Settings {
@@ -90,6 +92,7 @@ impl Settings {
             sticky_key: fastrand::u64(..),
             fenced_at: NEVER.into(),
             counters: Counters::new(name, clock),
+            failure_log: Arc::default(),
         }
     }
 

@@ -7,3 +7,4 @@ pub(crate) mod balance;
 pub(crate) mod breaker;
 pub(crate) mod concurrency;
 pub(crate) mod rate_limit;
+pub(crate) mod throttle;

@@ -15,7 +15,7 @@ use super::attempt::Attempt;
 use super::call::Call;
 use super::failure::{AttemptFailure, OwnAnswer};
 use super::propagate::header_value;
-use super::report::unreachable;
+use super::report::refusal_for;
 use super::{ClientLayer, ClientService};
 use crate::clock::NEVER;
 use crate::protocol::error::CallErrorKind;
@@ -110,7 +110,7 @@ pub(super) fn give_up(call: &Call<'_>, failure: Box<AttemptFailure>) -> Box<Atte
     }
     let (refusal, kind) = match &*failure {
         AttemptFailure::Error(error) if error.kind() != CallErrorKind::Middleware => {
-            (Some(unreachable(call, error)), OwnAnswer::InPlaceOfError)
+            (Some(refusal_for(&call.target.service.name, error)), OwnAnswer::InPlaceOfError)
         }
         AttemptFailure::Own { response, kind: OwnAnswer::Refused | OwnAnswer::AttemptTimedOut } => {
             (response.extensions().get().cloned(), OwnAnswer::Degraded)

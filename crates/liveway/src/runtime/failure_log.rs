@@ -1,0 +1,42 @@
+//! Saying in the log why attempts fail.
+
+use crate::clock::Nanos;
+use crate::error::{causes, joined};
+use crate::protocol::error::{CallError, CallErrorKind};
+use crate::state::throttle::Throttle;
+
+/// The warnings about one governance's attempts, at a bounded rate.
+#[derive(Default)]
+pub(crate) struct FailureLog(Throttle);
+
+impl FailureLog {
+    /// Logs an attempt that got no whole answer from the `instance` of `service`, unless the request was at fault.
+    #[cold]
+    pub(crate) fn attempt_failed(
+        &self,
+        service: &str,
+        instance: Option<&str>,
+        error: &CallError,
+        now: Nanos,
+    ) {
+        if error.kind() == CallErrorKind::Request || !tracing::enabled!(tracing::Level::WARN) {
+            return;
+        }
+
+        let cause = joined(causes(error).filter(|&cause| !names_the_url(cause)));
+        if let Some(repeats) = self.0.admit((service, &cause), now) {
+            tracing::warn!(service, instance, cause, repeats, "an attempt failed");
+        }
+    }
+}
+
+/// A URL may have a user or a secret in its query.
+#[cfg(feature = "reqwest")]
+fn names_the_url(cause: &(dyn std::error::Error + 'static)) -> bool {
+    cause.is::<reqwest::Error>()
+}
+
+#[cfg(not(feature = "reqwest"))]
+fn names_the_url(_: &(dyn std::error::Error + 'static)) -> bool {
+    false
+}

@@ -1,0 +1,72 @@
+//! Whom the gateway blames for a failure, and what it says of it.
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use super::connections::listing;
+use crate::rig::*;
+
+#[tokio::test]
+async fn a_bad_gateway_names_its_kind_and_the_log_has_each_cause_once() {
+    let (babbling, socket) = bind().await;
+    tokio::spawn(async move {
+        while let Ok((mut stream, _)) = socket.accept().await {
+            let _ = stream.read(&mut [0; 1_024]).await;
+            let _ = stream.write_all(b"220 mail.test ESMTP\r\n").await;
+        }
+    });
+    let (dead, _kept) = closed_port();
+    let policy = folder(&[("a.yaml", &listing("babbling", babbling)), ("b.yaml", &listing("dead", dead))]);
+    let (gateway, _) = Server::gateway(&format!("--policy {}", policy.path().display())).await;
+
+    for (host, address, said, logged) in [
+        ("babbling", babbling, "cannot be read as HTTP", "invalid HTTP version"),
+        ("dead", dead, "could not be reached", "Connection refused"),
+    ] {
+        for _ in 0..20 {
+            let url = format!("http://{}/?user=alice", gateway.address);
+            let reply = send(&plain(), request(&url, &[("host", host)])).await;
+            assert!(reply.status == 502 && reply.text.contains(said), "{reply:?}");
+        }
+        let log = gateway.log();
+        let lines = Vec::from_iter(log.lines().filter(|line| line.contains(&address.to_string())));
+        assert!((1..=2).contains(&lines.len()), "{log}");
+        assert!(lines[0].contains("WARN") && lines[0].contains(logged) && !log.contains("alice"), "{log}");
+    }
+}
+
+/// A gateway that starts under `ulimit` with these arguments, before a service whose breaker opens easily.
+async fn under_ulimit(arguments: &str) -> (Server, tempfile::TempDir) {
+    let breaker = service("circuitBreakPolicies: [{level: SERVICE, minCallsThreshold: 2}]");
+    let policy = folder(&[("a.yaml", &listing("svc", serve(echo()).await)), ("b.yaml", &breaker)]);
+    let script =
+        format!("ulimit {arguments} && exec \"$0\" gateway --threads 1 --listen 127.0.0.1:0 --policy \"$1\"");
+    let command = program("liveway").as_std().get_program().to_owned();
+    (Server::start(program("sh").args(["-c", &script]).arg(command).arg(policy.path())).await, policy)
+}
+
+async fn status_on(stream: &mut TcpStream) -> String {
+    stream.write_all(b"HEAD / HTTP/1.1\r\nHost: svc\r\n\r\n").await.unwrap();
+    read_head(stream).await
+}
+
+#[tokio::test]
+async fn running_out_of_file_descriptors_opens_no_breaker() {
+    let (gateway, _policy) = under_ulimit("-n 40").await;
+    let mut first = TcpStream::connect(gateway.address).await.unwrap();
+    let mut crowd = Vec::new();
+    for _ in 0..40 {
+        crowd.push(TcpStream::connect(gateway.address).await.unwrap());
+    }
+    eventually("the descriptors run out", async || gateway.log().contains("cannot accept")).await;
+
+    for _ in 0..5 {
+        let head = status_on(&mut first).await;
+        assert!(head.starts_with("HTTP/1.1 503") && head.contains("out_of_resources"), "{head}");
+    }
+    drop(crowd);
+    eventually("the service is called again", async || {
+        status_on(&mut first).await.starts_with("HTTP/1.1 200")
+    })
+    .await;
+}
