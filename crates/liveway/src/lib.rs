@@ -30,7 +30,7 @@
 //!
 //! | Feature | Default | Adds |
 //! |---|---|---|
-//! | `axum` | yes | `Context` as an extractor; whole paths under `nest`; the peer from `ConnectInfo` |
+//! | `axum` | yes | `Context` and `Session` as extractors; whole paths under `nest`; the peer from `ConnectInfo` |
 //! | `opentelemetry` | yes | routing keys as OpenTelemetry baggage; metrics |
 //! | `tls` | yes | `https` instances, with rustls |
 //! | `tonic` | | the peer from tonic's server; the server layer around a single tonic service |
@@ -77,7 +77,7 @@ pub use self::error::Error;
 pub use self::governance::{Builder, Governance};
 pub use self::protocol::body::Body;
 pub use self::protocol::error::{CallError, CallErrorKind};
-pub use self::server::{ServerFuture, ServerLayer, ServerService};
+pub use self::server::{ServerFuture, ServerLayer, ServerService, Session};
 pub use self::state::balance::StickyKey;
 pub use self::status::StatusPage;
 pub use self::transport::{Endpoint, Transport};

@@ -1,5 +1,7 @@
 //! What is known and held of one request between its arrival and its handler.
 
+use std::sync::Arc;
+
 use liveway_policy::Refusal;
 use smallvec::SmallVec;
 
@@ -38,6 +40,8 @@ pub(super) struct Admission {
 #[derive(Default)]
 pub(super) struct Hold {
     pub(super) permits: SmallVec<[Permit; 2]>,
+    /// The permits of a request that may open a socket. Its session can hold them for longer.
+    pub(super) shared_permits: Option<Arc<[Permit]>>,
     pub(super) write: Option<RunningWrite>,
 }
 
@@ -102,10 +106,11 @@ impl Hold {
     pub(super) fn release(&mut self) {
         // The permits go back in the reverse of the order in which they were taken.
         while self.permits.pop().is_some() {}
+        self.shared_permits = None;
         self.write = None;
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.permits.is_empty() && self.write.is_none()
+        self.permits.is_empty() && self.shared_permits.is_none() && self.write.is_none()
     }
 }

@@ -15,7 +15,7 @@ use crate::runtime::provided::Limits;
 /// It limits how many requests run at once, where [`RateLimitLayer`](crate::layer::RateLimitLayer)
 /// limits how many may begin in a given time. Unlike Tower's `ConcurrencyLimitLayer`, it refuses instead
 /// of being unready, all routes share its permits, and a permit is held until the response body ends or
-/// is dropped.
+/// is dropped. A [`Session`](crate::Session) holds it for a WebSocket.
 ///
 /// ```
 /// use liveway::{Document, Governance, layer::ConcurrencyLimitLayer};

@@ -12,7 +12,7 @@ use tower::{BoxError, Service};
 
 use super::admission::{Admission, Verdict, Wait, Waited};
 use super::response::Serving;
-use super::{shared, stack};
+use super::{session, shared, stack};
 use crate::context::RemovedKeys;
 use crate::protocol::body::Body;
 use crate::protocol::reply;
@@ -51,10 +51,11 @@ impl<S: Service<Request<B>>, B> ServerFuture<S, B> {
     #[inline(always)]
     pub(super) fn admitted(
         mut admission: Admission,
-        request: Request<B>,
+        mut request: Request<B>,
         inner: &mut S,
         view: &View,
     ) -> Self {
+        session::share_permits(&mut admission.hold, &mut request);
         let removed_keys = admission.removed_keys.take();
         let mut serving = Serving::new(admission, view.settings.id);
         let future = serving.in_context(|| inner.call(request));

@@ -17,6 +17,7 @@ mod layer;
 pub(crate) mod permission;
 pub(crate) mod rate_limit;
 mod response;
+mod session;
 mod shared;
 mod stack;
 mod steps;
@@ -27,6 +28,7 @@ pub(crate) mod unit_guard;
 pub(crate) use self::connection::{connection, policy_request};
 pub use self::future::ServerFuture;
 pub use self::layer::{ServerLayer, ServerService};
+pub use self::session::Session;
 #[cfg(feature = "gateway")]
 pub(crate) use self::shared::{refuse, view_of};
 pub(crate) use self::steps::Steps;
