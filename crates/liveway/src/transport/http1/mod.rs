@@ -25,6 +25,9 @@ use super::dial::Origin;
 use crate::protocol::body::{Body, Polled, pass_hints};
 use crate::protocol::error::{CallError, CallErrorKind};
 
+/// A body of this length fits in the sockets' buffers, whether or not the server reads it.
+const SHORT_BODY_BYTES: u64 = 16 << 10;
+
 /// The HTTP/1.1 connections to one host.
 pub(super) struct Http1Connections {
     origin: Arc<Origin>,
@@ -52,8 +55,8 @@ impl Http1Connections {
         let connections = O::as_ref(&owner);
         connections.prepare(&mut request).map_err(|cause| CallError::new(CallErrorKind::Request, cause))?;
 
-        let has_body = !request.body().is_end_stream();
-        let is_repeatable = request.method().is_safe() && !has_body;
+        let has_long_body = request.body().size_hint().upper().is_none_or(|length| length > SHORT_BODY_BYTES);
+        let is_repeatable = request.method().is_safe() && request.body().is_end_stream();
         let mut reused = connections.idle.check_out(is_repeatable);
         let mut delivery = Delivery::NotSent;
 
@@ -70,7 +73,7 @@ impl Http1Connections {
             };
 
             let failure = match connection.sender.try_send_request(request).await {
-                Ok(response) => return Ok(Lease { owner, connection, has_body }.attach_to(response)),
+                Ok(response) => return Ok(Lease { owner, connection, has_long_body }.attach_to(response)),
                 Err(failure) => failure,
             };
             Resend { request, delivery } = Resend::after(failure, was_reused, backup, delivery)?;
@@ -126,8 +129,8 @@ impl Http1Connections {
 struct Lease<O> {
     owner: Arc<O>,
     connection: Http1Connection,
-    /// Whether the request has a body, which may still be on its way.
-    has_body: bool,
+    /// Whether the request's body may still be waiting for the server to read it.
+    has_long_body: bool,
 }
 
 impl<O: AsRef<Http1Connections> + Send + Sync + 'static> Lease<O> {
@@ -139,7 +142,9 @@ impl<O: AsRef<Http1Connections> + Send + Sync + 'static> Lease<O> {
             return response.map(Body::new);
         }
         self.connection.response_began(response.headers());
-        response.map(|inner| Body::new(Http1Body { inner, lease: Some(self) }))
+        // A server that turns an upload down may leave the rest unread (RFC 9112, section 9.5).
+        let is_last = self.has_long_body && response.status() >= StatusCode::BAD_REQUEST;
+        response.map(|inner| Body::new(Http1Body { inner, lease: Some(self), is_last }))
     }
 }
 
@@ -148,11 +153,15 @@ struct Http1Body<O: AsRef<Http1Connections>> {
     inner: Incoming,
     /// `None` once the connection has been checked in.
     lease: Option<Lease<O>>,
+    /// Whether the connection is closed instead.
+    is_last: bool,
 }
 
 impl<O: AsRef<Http1Connections>> Http1Body<O> {
     fn release_connection(&mut self) {
-        if let Some(Lease { owner, connection, .. }) = self.lease.take() {
+        if let Some(Lease { owner, connection, .. }) = self.lease.take()
+            && !self.is_last
+        {
             O::as_ref(&owner).idle.check_in(connection);
         }
     }
@@ -162,7 +171,7 @@ impl<O: AsRef<Http1Connections>> Drop for Http1Body<O> {
     /// hyper closes a connection whose body was dropped before it had arrived, and keeps it otherwise. It would
     /// not notice while it waits to write a request's body, so such a connection is closed here.
     fn drop(&mut self) {
-        if self.inner.is_end_stream() || self.lease.as_ref().is_some_and(|lease| !lease.has_body) {
+        if self.inner.is_end_stream() || self.lease.as_ref().is_some_and(|lease| !lease.has_long_body) {
             self.release_connection();
         }
     }

@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Waker, ready};
 use bytes::Bytes;
 use h2::client::{ResponseFuture, SendRequest};
 use h2::{RecvStream, SendStream};
-use http::{HeaderMap, Method, Request, Response};
+use http::{HeaderMap, Method, Request, Response, StatusCode};
 use http_body::Body as _;
 use liveway_policy::{Reason, Refusal};
 use tokio::runtime::Handle;
@@ -55,7 +55,8 @@ pub(super) async fn exchange(
         running.permit.share();
     }
     let length = stated_length(response.headers()).filter(|_| !is_head_request);
-    Ok(response.map(|stream| receive_body(stream, length, || running.finish())))
+    let is_turned_down = response.status() >= StatusCode::BAD_REQUEST;
+    Ok(response.map(|stream| receive_body(stream, length, move || running.finish(is_turned_down))))
 }
 
 fn send_request(
@@ -222,9 +223,13 @@ struct RunningStream {
 }
 
 impl RunningStream {
-    /// The response has come whole. A server may still be reading the request, and the stream counts until it has.
-    fn finish(mut self) {
+    /// The response has come whole. Unless it has turned the request down, the server may still be reading that,
+    /// and the stream counts until it has.
+    fn finish(mut self, is_turned_down: bool) {
         self.is_finished = true;
+        if is_turned_down {
+            self.stop_upload();
+        }
         if let Some(upload) = self.upload.take().filter(|upload| !upload.is_finished()) {
             tokio::spawn(async move {
                 let _ = upload.await;
