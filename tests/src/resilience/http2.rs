@@ -228,7 +228,7 @@ async fn large_heads_share_a_connection_once_the_server_has_accepted_one() {
 
 #[tokio::test]
 async fn a_burst_of_cancellations_reaches_an_axum_server_and_harms_no_other_stream() {
-    let server = govern("svc", &[&service("concurrencyLimitPolicies: [{maxConcurrency: 999}]")], "").await;
+    let server = govern("svc", &[&limited_to("svc", 999)], "").await;
     let client = client_of(serve(with_quiet_route().layer(server.server_layer())).await).await;
     let mut bystander = Bystander::of(&client).await;
 

@@ -14,6 +14,8 @@ use liveway::{Body, Governance};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::oneshot;
+use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, sleep_until};
 
 pub(crate) async fn bind() -> (SocketAddr, TcpListener) {
@@ -40,6 +42,30 @@ pub(crate) async fn serve_gateway(governance: &Governance) -> SocketAddr {
     let (address, socket) = bind().await;
     tokio::spawn(Listener::new(socket).serve(Gateway::new(governance), std::future::pending()));
     address
+}
+
+/// A gateway whose listener is adjusted by `adjust`. It shuts down when the sender is dropped.
+pub(crate) async fn serve_gateway_with(
+    governance: &Governance,
+    adjust: impl FnOnce(Listener) -> Listener,
+) -> (SocketAddr, oneshot::Sender<()>, JoinHandle<()>) {
+    let (address, socket) = bind().await;
+    let (running, stopped) = oneshot::channel();
+    let serving =
+        adjust(Listener::new(socket)).serve(Gateway::new(governance), async { drop(stopped.await) });
+    (address, running, tokio::spawn(serving))
+}
+
+/// A policy that lets this many requests run at once in the service `name`.
+pub(crate) fn limited_to(name: &str, permits: usize) -> String {
+    let limit = format!("concurrencyLimitPolicies: [{{maxConcurrency: {permits}}}]");
+    format!("{{name: {name}, groups: [{{defaultGroup: true, servicePolicy: {{{limit}}}}}]}}")
+}
+
+/// Waits until this many concurrency permits are in use.
+pub(crate) async fn permits_become(count: f64, governance: &Governance) {
+    let what = format!("{count} permits are in use");
+    eventually(&what, async || super::metric(&governance.metrics(), &["permits_in_use"]) == count).await;
 }
 
 /// Answers with the request's line and headers, a line each, and its body.

@@ -21,11 +21,11 @@ mod admin;
 mod correction;
 mod forward;
 mod headers;
-mod idle;
 mod listener;
 mod proxy;
 mod routes;
 mod trailers;
+mod websocket;
 
 use std::convert::Infallible;
 use std::task::{Context, Poll};

@@ -6,8 +6,7 @@ use std::sync::Arc;
 use std::task::{self, Poll};
 
 use http::{Request, Response, StatusCode, Version};
-use hyper::upgrade::OnUpgrade;
-use hyper_util::rt::TokioIo;
+use http_body::Body as _;
 use liveway_policy::request::{Connection, is_grpc};
 use liveway_policy::route::edge::Origin;
 use liveway_policy::space::Entry;
@@ -15,6 +14,7 @@ use liveway_policy::{Reason, Refusal};
 use tower::{BoxError, Service};
 
 use super::trailers::ScreenedBody;
+use super::websocket::WebSocket;
 use super::{Cluster, ForwardLayer, correction, headers};
 use crate::BoxFuture;
 use crate::client::{Call, Steps, call_for_gateway, refusal_for};
@@ -64,9 +64,7 @@ impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request
         Box::pin(async move {
             let view = view_of(&request, &tables.governance.0.runtime.store);
             let is_grpc = is_grpc(request.headers());
-            let upgrade = request.extensions_mut().remove::<OnUpgrade>();
-            let websocket = upgrade.filter(|_| headers::wants_websocket(&request));
-
+            let websocket = WebSocket::asked_by(&mut request);
             let relayed = forward(&tables, &view, &mut request, websocket).await;
             Ok(relayed.unwrap_or_else(|refusal| refuse(refusal, is_grpc, &view)))
         })
@@ -111,7 +109,7 @@ async fn forward(
     tables: &ForwardLayer,
     view: &Arc<View>,
     request: &mut Request<Body>,
-    websocket: Option<OnUpgrade>,
+    websocket: Option<Box<WebSocket>>,
 ) -> Result<Response<Body>, Refusal> {
     headers::check(request)?;
     let transport = &tables.governance.0.transport;
@@ -194,20 +192,15 @@ fn fault_of(response: &Response<Body>, is_websocket: bool) -> Option<&'static st
 }
 
 /// Turns an instance's response into the client's. If it opens a WebSocket, the two are joined.
-fn relay(mut response: Response<Body>, websocket: Option<OnUpgrade>) -> Response<Body> {
+fn relay(mut response: Response<Body>, websocket: Option<Box<WebSocket>>) -> Response<Body> {
     headers::strip_hop_by_hop(response.headers_mut());
+    if response.version() == Version::HTTP_2 && !response.body().is_end_stream() {
+        headers::make_room_for_trailers(response.headers_mut());
+    }
     *response.version_mut() = Version::HTTP_11;
 
-    if let Some(client) = websocket.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS) {
-        let instance = hyper::upgrade::on(&mut response);
-        headers::ask_for_websocket(response.headers_mut());
-        tokio::spawn(join_sockets(client, instance));
+    if let Some(websocket) = websocket.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS) {
+        websocket.join(&mut response);
     }
     response
-}
-
-async fn join_sockets(client: OnUpgrade, instance: OnUpgrade) {
-    if let Ok((client, instance)) = tokio::try_join!(client, instance) {
-        let _ = tokio::io::copy_bidirectional(&mut TokioIo::new(client), &mut TokioIo::new(instance)).await;
-    }
 }

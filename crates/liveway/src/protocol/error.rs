@@ -168,14 +168,15 @@ impl CallError {
         }
     }
 
-    fn h2_causes(&self) -> impl Iterator<Item = &h2::Error> {
-        causes(self).filter_map(|cause| cause.downcast_ref())
+    /// The code with which the server has reset the stream, if it has.
+    pub(crate) fn reset_code(&self) -> Option<h2::Reason> {
+        let mut errors = causes(self).filter_map(|cause| cause.downcast_ref::<h2::Error>());
+        errors.find(|error| error.is_reset() && error.is_remote())?.reason()
     }
 
     /// The status that gRPC gives to a stream that the server has reset.
     pub(crate) fn grpc_code(&self) -> Option<u16> {
-        let reset = self.h2_causes().find(|error| error.is_reset() && error.is_remote())?;
-        Some(match reset.reason()? {
+        Some(match self.reset_code()? {
             h2::Reason::CANCEL => grpc::CANCELLED,
             h2::Reason::INADEQUATE_SECURITY => grpc::PERMISSION_DENIED,
             h2::Reason::ENHANCE_YOUR_CALM => grpc::RESOURCE_EXHAUSTED,

@@ -5,7 +5,7 @@ mod forwarded;
 mod hop_by_hop;
 mod tokens;
 
-use http::header::{CONNECTION, COOKIE, HOST, TE, UPGRADE, VIA};
+use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, HOST, TE, TRAILER, UPGRADE, VIA};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Uri, Version};
 use liveway_policy::request::{Connection, field, is_grpc};
 use liveway_policy::{Reason, Refusal};
@@ -61,6 +61,7 @@ pub(super) fn prepare_request<B>(request: &mut Request<B>, connection: &Connecti
     }
     if received_version == Version::HTTP_2 {
         join_cookies(headers);
+        make_room_for_trailers(headers);
     }
     add_forwarded(headers, connection);
     headers.append(VIA, via(received_version));
@@ -98,6 +99,14 @@ fn join_cookies(headers: &mut HeaderMap) {
     };
     if let Ok(joined) = HeaderValue::from_bytes(&joined) {
         headers.insert(COOKIE, joined);
+    }
+}
+
+/// An HTTP/2 message may have both a length and trailers. HTTP/1.1 can send trailers only without a length.
+#[inline]
+pub(super) fn make_room_for_trailers(headers: &mut HeaderMap) {
+    if field(headers, &TRAILER).is_some() {
+        headers.remove(CONTENT_LENGTH);
     }
 }
 

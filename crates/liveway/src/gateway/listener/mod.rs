@@ -1,6 +1,12 @@
 //! Accepting connections, and draining them at shutdown.
 
 mod connection;
+mod handler;
+mod http1;
+mod http2;
+mod preface;
+mod socket;
+mod supervisor;
 mod tls;
 
 use std::convert::Infallible;
@@ -10,19 +16,22 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
+use futures_util::FutureExt;
 use http::{Request, Response};
-use liveway_policy::request::Connection;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
-use tokio::task::JoinSet;
+use tokio::task::{JoinSet, unconstrained};
 use tokio::time::{sleep, timeout};
 use tower::{BoxError, Service, ServiceExt};
 
-use self::connection::{ConnectionSettings, FOREVER};
+use self::connection::ConnectionSettings;
+pub(super) use self::socket::Hangup;
+use self::supervisor::TICKS_PER_TIMEOUT;
 use self::tls::{ClientAuthority, TlsServer};
-use super::idle::IdleTimeoutSocket;
+use crate::clock::Clock;
 use crate::error::Error;
 use crate::protocol::body::Body;
+use crate::state::throttle::Throttle;
 
 /// The most connections that are open at once. Further ones wait in the kernel's queue.
 const MAX_CONNECTIONS: usize = 65_536;
@@ -32,15 +41,16 @@ const ACCEPT_ERROR_PAUSE: Duration = Duration::from_millis(50);
 const DEFAULT_HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 const DEFAULT_DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
-/// The idle timer ticks four times in a timeout, and Tokio's timers count whole milliseconds.
-const MIN_TIMEOUT: Duration = Duration::from_millis(4);
+/// Tokio's timers count whole milliseconds.
+const MIN_TIMEOUT: Duration = Duration::from_millis(TICKS_PER_TIMEOUT as u64);
+/// A year, which stands for no limit. A much longer time could overflow when it is added to an `Instant`.
+const MAX_TIMEOUT: Duration = Duration::from_secs(366 * 24 * 3_600);
 
 /// Serves HTTP/1.1 and HTTP/2 on a socket, with the timeouts that an edge needs.
 #[must_use]
 pub struct Listener {
     socket: TcpListener,
     settings: ConnectionSettings,
-    idle_timeout: Duration,
     drain_timeout: Duration,
 }
 
@@ -49,14 +59,17 @@ impl Listener {
     pub fn new(socket: TcpListener) -> Self {
         Self {
             socket,
-            settings: ConnectionSettings { tls: None, header_timeout: DEFAULT_HEADER_TIMEOUT },
-            idle_timeout: DEFAULT_IDLE_TIMEOUT,
+            settings: ConnectionSettings {
+                tls: None,
+                header_timeout: DEFAULT_HEADER_TIMEOUT,
+                idle_timeout: DEFAULT_IDLE_TIMEOUT,
+            },
             drain_timeout: DEFAULT_DRAIN_TIMEOUT,
         }
     }
 
-    /// Sets how long a request's head may take to arrive. That is counted from the connection's start or, on
-    /// HTTP/1.1, from the last response. The default is 30 seconds.
+    /// Sets how long a request's head may take to arrive. That is counted from the connection's start for the
+    /// first, and then from the last response on HTTP/1.1 and from the head's own start on HTTP/2. The default is 30 seconds.
     pub fn header_timeout(mut self, timeout: Duration) -> Self {
         self.settings.header_timeout = clamp_timeout(timeout);
         self
@@ -65,11 +78,11 @@ impl Listener {
     /// Sets how long a connection may move no byte, even within a request or a WebSocket. The default is
     /// 2 minutes.
     pub fn idle_timeout(mut self, timeout: Duration) -> Self {
-        self.idle_timeout = clamp_timeout(timeout);
+        self.settings.idle_timeout = clamp_timeout(timeout);
         self
     }
 
-    /// Sets how long running requests get to finish at shutdown. The default is 30 seconds.
+    /// Sets how long running requests and WebSockets get to finish at shutdown. The default is 30 seconds.
     pub fn drain_timeout(mut self, timeout: Duration) -> Self {
         self.drain_timeout = clamp_timeout(timeout);
         self
@@ -97,7 +110,7 @@ impl Listener {
 
     /// Serves a [`Gateway`](super::Gateway), or any service such as an axum router, until `shutdown` is ready.
     ///
-    /// The listener then stops accepting, gives running requests the drain timeout to finish, and closes the
+    /// The listener then stops accepting, gives running requests and WebSockets the drain timeout to finish, and closes the
     /// connections that are left.
     pub async fn serve<S, R>(self, service: S, shutdown: impl Future<Output = ()>)
     where
@@ -111,34 +124,35 @@ impl Listener {
         let settings = Arc::new(self.settings);
         let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         let drain = watch::Sender::new(());
+        let serve = |Accepted { socket, peer, place }| {
+            let settings = settings.clone();
+            let service = service.clone();
+            let drain = drain.subscribe();
+            async move {
+                settings.serve(socket, peer, service, drain).await;
+                drop(place);
+            }
+        };
+
         let mut connections = JoinSet::new();
         let mut shutdown = pin!(shutdown);
-
+        let accept_errors = AcceptErrors::new();
         loop {
-            let accepted = tokio::select! {
-                accepted = accept(&self.socket, &places) => accepted,
+            tokio::select! {
+                accepted = accept(&self.socket, &places) => match accepted {
+                    Ok(accepted) => drop(connections.spawn(serve(accepted))),
+                    Err(error) => accept_errors.report_and_rest(&error).await,
+                },
                 // A task that has ended stays in the set until it is joined.
-                Some(_) = connections.join_next() => continue,
+                Some(_) = connections.join_next() => {}
                 () = &mut shutdown => break,
-            };
-            match accepted {
-                Ok(accepted) => {
-                    let addresses = accepted.addresses();
-                    let socket = IdleTimeoutSocket::new(accepted.socket, self.idle_timeout, accepted.place);
-                    connections.spawn(settings.clone().serve(
-                        socket,
-                        addresses,
-                        service.clone(),
-                        drain.subscribe(),
-                    ));
-                }
-                Err(error) => {
-                    tracing::warn!(%error, "cannot accept a connection");
-                    sleep(ACCEPT_ERROR_PAUSE).await;
-                }
             }
         }
 
+        // Closing the socket would reset the connections that the kernel has already made.
+        while let Some(Ok(accepted)) = unconstrained(accept(&self.socket, &places)).now_or_never() {
+            connections.spawn(serve(accepted));
+        }
         drop(self.socket);
         drain.send_replace(());
         // When the timeout drops the set, the connections that are left are aborted.
@@ -154,7 +168,7 @@ impl fmt::Debug for Listener {
 
 /// Brings a timeout into the range that the timers can handle.
 fn clamp_timeout(timeout: Duration) -> Duration {
-    timeout.clamp(MIN_TIMEOUT, FOREVER)
+    timeout.clamp(MIN_TIMEOUT, MAX_TIMEOUT)
 }
 
 /// A new connection, with its place under [`MAX_CONNECTIONS`].
@@ -172,15 +186,21 @@ async fn accept(listener: &TcpListener, places: &Arc<Semaphore>) -> io::Result<A
     Ok(Accepted { socket, peer, place })
 }
 
-impl Accepted {
-    /// The two ends of the connection, as policies see them.
-    fn addresses(&self) -> Connection {
-        let local = self.socket.local_addr().ok();
-        Connection {
-            peer: Some(self.peer.ip().to_canonical()),
-            local: local.map(|local| local.ip()),
-            local_port: local.map(|local| local.port()),
-            ..Connection::default()
+/// The errors of accepting, which tend to come in floods.
+struct AcceptErrors {
+    throttle: Throttle,
+    clock: Clock,
+}
+
+impl AcceptErrors {
+    fn new() -> Self {
+        Self { throttle: Throttle::default(), clock: Clock::new() }
+    }
+
+    async fn report_and_rest(&self, error: &io::Error) {
+        if let Some(repeats) = self.throttle.admit(error.kind(), self.clock.now()) {
+            tracing::warn!(%error, repeats, "cannot accept a connection");
         }
+        sleep(ACCEPT_ERROR_PAUSE).await;
     }
 }

@@ -1,0 +1,75 @@
+//! Joining a client's WebSocket to an instance's.
+
+use std::future::pending;
+use std::pin::pin;
+use std::time::Duration;
+
+use futures_util::future::select;
+use http::{Request, Response};
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, copy, split};
+use tokio::time::timeout;
+
+use super::headers;
+use super::listener::Hangup;
+use crate::server::Session;
+
+/// Once one side has closed, the other has this long to follow. A WebSocket is never half open for longer.
+const CLOSE_TIME: Duration = Duration::from_secs(2);
+
+/// The client's side of a WebSocket that it has asked for.
+pub(super) struct WebSocket {
+    client: OnUpgrade,
+    session: Session,
+    /// `None` if the proxy is served by something other than our listener.
+    hangup: Option<Hangup>,
+}
+
+impl WebSocket {
+    /// Takes the means of an upgrade out of a request. `None` unless the upgrade is to a WebSocket.
+    #[inline]
+    pub(super) fn asked_by<B>(request: &mut Request<B>) -> Option<Box<Self>> {
+        let client = request.extensions_mut().remove::<OnUpgrade>()?;
+        let hangup = request.extensions_mut().remove();
+        headers::wants_websocket(request)
+            .then(|| Box::new(Self { client, session: Session::of(request.extensions()), hangup }))
+    }
+
+    /// Starts copying between the two sides, once the instance's `response` has reached the client.
+    pub(super) fn join<B>(self, response: &mut Response<B>) {
+        let instance = hyper::upgrade::on(&mut *response);
+        headers::ask_for_websocket(response.headers_mut());
+
+        let Self { client, session, hangup } = self;
+        // A copy that waits for the instance to read would not notice that the client's socket is shut.
+        let hung_up = async {
+            match hangup {
+                Some(hangup) => hangup.happened().await,
+                None => pending().await,
+            }
+        };
+        tokio::spawn(session.scope(async {
+            tokio::select! {
+                () = copy_both_ways(client, instance) => {}
+                () = hung_up => {}
+            }
+        }));
+    }
+}
+
+async fn copy_both_ways(client: OnUpgrade, instance: OnUpgrade) {
+    let Ok((client, instance)) = tokio::try_join!(client, instance) else { return };
+    let (from_client, to_client) = split(TokioIo::new(client));
+    let (from_instance, to_instance) = split(TokioIo::new(instance));
+
+    let upward = pin!(copy_and_close(from_client, to_instance));
+    let downward = pin!(copy_and_close(from_instance, to_client));
+    let ((), other_way) = select(upward, downward).await.factor_first();
+    let _ = timeout(CLOSE_TIME, other_way).await;
+}
+
+async fn copy_and_close(mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Unpin) {
+    let _ = copy(&mut from, &mut to).await;
+    let _ = to.shutdown().await;
+}
