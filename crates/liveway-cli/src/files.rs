@@ -12,6 +12,7 @@ use crate::error::Result;
 use crate::output::report_errors;
 
 /// Reads a whole file. The error names it.
+#[cfg(feature = "etcd")]
 pub(crate) fn read_file(path: &Path) -> Result<Vec<u8>> {
     Ok(fs::read(path).map_err(|error| format!("{}: {error}", path.display()))?)
 }

@@ -1,3 +1,4 @@
+mod certificates;
 mod clients;
 mod connections;
 mod failures;

@@ -259,6 +259,16 @@ impl Builder {
         self
     }
 
+    /// Like [`trust_certificates`](Self::trust_certificates), from a file. When the file is replaced, new
+    /// connections follow it within a second.
+    #[cfg(feature = "tls")]
+    pub fn trust_certificate_file(mut self, path: impl AsRef<Path>) -> Self {
+        if let Err(fault) = self.connector.tls.trust_file(path.as_ref()) {
+            self.faults.push(fault);
+        }
+        self
+    }
+
     /// Registers an encoded `FileDescriptorSet`, by which `variableExpression`, `codePolicy` and
     /// `degradeConfig` read and write gRPC messages.
     #[cfg(feature = "descriptors")]

@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::pin::pin;
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -98,6 +99,13 @@ impl Default for Connector {
 }
 
 impl Connector {
+    /// Starts following the certificate files, if there are any.
+    pub(super) fn start(#[cfg_attr(not(feature = "tls"), expect(unused_mut))] mut self) -> Arc<Self> {
+        #[cfg(feature = "tls")]
+        self.tls.follow_files();
+        Arc::new(self)
+    }
+
     /// Gives `connecting` the time that a connection may take. Nothing has been sent if it fails.
     pub(super) async fn in_time<T>(
         &self,

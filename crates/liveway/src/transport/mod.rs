@@ -7,6 +7,8 @@ mod host;
 mod http1;
 mod http2;
 mod pool;
+#[cfg(feature = "tls")]
+pub(crate) mod renewed;
 mod service;
 pub(crate) mod socket;
 #[cfg(feature = "tls")]

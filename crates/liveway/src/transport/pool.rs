@@ -45,7 +45,7 @@ impl Pool {
         let no_hosts = || ArcSwap::from_pointee(Hosts::new_with_hasher_and_ptr_kind(Default::default()));
         let shortage = Arc::new(Notify::new());
         let shared = Arc::new(Shared {
-            connector: connector.into(),
+            connector: connector.start(),
             http: no_hosts(),
             https: no_hosts(),
             shortage: shortage.clone(),

@@ -7,7 +7,6 @@ use liveway::{Builder, Error, Governance};
 
 use super::arguments::Arguments;
 use crate::error::Result;
-use crate::files::read_file;
 use crate::output::report_errors;
 
 /// Loads the policy from all sources, and checks `--product` against it. With etcd, this joins the fleet.
@@ -39,7 +38,7 @@ fn configured_builder(arguments: &Arguments) -> Result<Builder> {
         builder = builder.trusted_proxy(range);
     }
     for authority in &arguments.instance_ca {
-        builder = builder.trust_certificates(read_file(authority)?);
+        builder = builder.trust_certificate_file(authority);
     }
     #[cfg(feature = "redis")]
     if let Some(url) = &arguments.redis {

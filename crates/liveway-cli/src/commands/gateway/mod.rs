@@ -16,14 +16,13 @@ use tracing_subscriber::EnvFilter;
 
 pub(super) use self::arguments::Arguments;
 use crate::error::Result;
-use crate::files::read_file;
 use crate::output::print;
 
 /// The environment variable that holds the admin API's token.
 const TOKEN_VARIABLE: &str = "LIVEWAY_ADMIN_TOKEN";
-/// Without `RUST_LOG`, the log has the warnings and a line for each policy that is loaded. It has no
-/// spans, because logging every call's would cost more than the call.
-const DEFAULT_LOG_FILTER: &str = "warn,liveway::runtime=info";
+/// Without `RUST_LOG`, the log has the warnings and a line for each policy or certificate that is loaded
+/// and each signal. It has no spans, because logging every call's would cost more than the call.
+const DEFAULT_LOG_FILTER: &str = "warn,liveway::runtime=info,liveway::transport=info,liveway::commands=info";
 /// How many connections may wait to be accepted.
 const LISTEN_BACKLOG: u32 = 4_096;
 
@@ -107,12 +106,9 @@ fn client_listener(socket: TcpListener, arguments: &Arguments) -> Result<Listene
         .drain_timeout(arguments.drain_timeout);
 
     let (Some(chain), Some(key)) = (&arguments.tls_cert, &arguments.tls_key) else { return Ok(listener) };
-    let chain = read_file(chain)?;
-    let key = read_file(key)?;
-
-    let Some(authority) = &arguments.tls_client_ca else { return Ok(listener.tls(&chain, &key)?) };
+    let Some(authority) = &arguments.tls_client_ca else { return Ok(listener.tls_files(chain, key)?) };
     let authority_name = authority.file_stem().unwrap_or_default().to_string_lossy();
-    Ok(listener.mutual_tls(&chain, &key, &read_file(authority)?, &authority_name)?)
+    Ok(listener.mutual_tls_files(chain, key, authority, &authority_name)?)
 }
 
 /// Serves the admin API for as long as the process lives, so that it still answers during the drain.

@@ -11,6 +11,7 @@ mod tls;
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
+use std::path::Path;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -108,11 +109,31 @@ impl Listener {
         Ok(self)
     }
 
+    /// Like [`tls`](Self::tls), from files. When they are replaced, new connections follow them within a second.
+    /// Files that cannot be used are logged, and the last good ones keep serving.
+    pub fn tls_files(mut self, chain: impl AsRef<Path>, key: impl AsRef<Path>) -> Result<Self, Error> {
+        self.settings.tls = Some(TlsServer::from_files(chain.as_ref(), key.as_ref(), None)?);
+        Ok(self)
+    }
+
+    /// Like [`mutual_tls`](Self::mutual_tls), from files that are followed as by [`tls_files`](Self::tls_files).
+    pub fn mutual_tls_files(
+        mut self,
+        chain: impl AsRef<Path>,
+        key: impl AsRef<Path>,
+        authority: impl AsRef<Path>,
+        name: &str,
+    ) -> Result<Self, Error> {
+        let authority = ClientAuthority { pem: authority.as_ref(), name };
+        self.settings.tls = Some(TlsServer::from_files(chain.as_ref(), key.as_ref(), Some(authority))?);
+        Ok(self)
+    }
+
     /// Serves a [`Gateway`](super::Gateway), or any service such as an axum router, until `shutdown` is ready.
     ///
     /// The listener then stops accepting, gives running requests and WebSockets the drain timeout to finish, and closes the
     /// connections that are left.
-    pub async fn serve<S, R>(self, service: S, shutdown: impl Future<Output = ()>)
+    pub async fn serve<S, R>(mut self, service: S, shutdown: impl Future<Output = ()>)
     where
         S: Service<Request<Body>, Response = Response<R>, Error = Infallible, Future: Send>
             + Clone
@@ -120,6 +141,9 @@ impl Listener {
             + 'static,
         R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
     {
+        if let Some(tls) = &mut self.settings.tls {
+            tls.follow_files();
+        }
         let service = service.map_response(|response: Response<R>| response.map(Body::new));
         let settings = Arc::new(self.settings);
         let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));

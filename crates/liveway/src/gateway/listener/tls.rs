@@ -1,8 +1,11 @@
 //! TLS towards the gateway's clients.
 
+use std::fmt::Display;
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use liveway_policy::Text;
 use liveway_policy::request::Tls;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -15,20 +18,22 @@ use tokio_rustls::server::TlsStream;
 use tower::BoxError;
 
 use crate::error::Error;
+use crate::transport::renewed::PemFiles;
 use crate::transport::tls::{certificates, provider};
 
 /// The server's side of TLS handshakes.
 pub(super) struct TlsServer {
-    acceptor: TlsAcceptor,
-    /// The name of the authority that vouches for clients, if they need a certificate.
+    config: Arc<ArcSwap<ServerConfig>>,
+    /// The files that the configuration comes from, until a task follows them.
+    files: Option<PemFiles<ServerConfig>>,
+    /// What forwarding conditions call the authority that vouches for clients, if they need a certificate.
     client_ca: Option<Text>,
 }
 
-/// The authority whose certificates clients must present.
+/// The authority whose certificates clients must present. `T` is its PEM, or the file that has that.
 #[derive(Clone, Copy)]
-pub(super) struct ClientAuthority<'a> {
-    pub(super) pem: &'a [u8],
-    /// What forwarding conditions call the authority.
+pub(super) struct ClientAuthority<'a, T> {
+    pub(super) pem: T,
     pub(super) name: &'a str,
 }
 
@@ -37,14 +42,35 @@ impl TlsServer {
     pub(super) fn new(
         chain: &[u8],
         key: &[u8],
-        authority: Option<ClientAuthority<'_>>,
+        authority: Option<ClientAuthority<'_, &[u8]>>,
     ) -> Result<Self, Error> {
-        let config = server_config(chain, key, authority)
-            .map_err(|cause| Error::Setting(format!("TLS cannot be set up: {cause}")))?;
-        Ok(Self {
-            acceptor: TlsAcceptor::from(Arc::new(config)),
-            client_ca: authority.map(|authority| authority.name.into()),
-        })
+        let config =
+            server_config(chain, key, authority.map(|authority| authority.pem)).map_err(setting_error)?;
+        let client_ca = authority.map(|authority| authority.name.into());
+        Ok(Self { config: Arc::new(ArcSwap::from_pointee(config)), files: None, client_ca })
+    }
+
+    pub(super) fn from_files(
+        chain: &Path,
+        key: &Path,
+        authority: Option<ClientAuthority<'_, &Path>>,
+    ) -> Result<Self, Error> {
+        let mut paths = vec![chain.into(), key.into()];
+        paths.extend(authority.map(|authority| authority.pem.into()));
+        let build = |contents: &[Vec<u8>]| {
+            let authority = contents.get(2).map(Vec::as_slice);
+            server_config(&contents[0], &contents[1], authority).map_err(|cause| cause.to_string())
+        };
+
+        let (config, files) = PemFiles::load(paths, build).map_err(setting_error)?;
+        Ok(Self { config, files: Some(files), client_ca: authority.map(|authority| authority.name.into()) })
+    }
+
+    /// Starts a task that follows the files, if there are any. It ends when this is dropped.
+    pub(super) fn follow_files(&mut self) {
+        if let Some(files) = self.files.take() {
+            tokio::spawn(files.follow());
+        }
     }
 
     /// Makes the handshake. Returns the secured stream, and what policies may know about its TLS.
@@ -52,23 +78,23 @@ impl TlsServer {
     where
         S: AsyncRead + AsyncWrite + Unpin,
     {
-        let stream = self.acceptor.accept(socket).await?;
+        let stream = TlsAcceptor::from(self.config.load_full()).accept(socket).await?;
         let (_, session) = stream.get_ref();
         let server_name = session.server_name().unwrap_or_default().into();
         Ok((stream, Tls { server_name, client_ca: self.client_ca.clone() }))
     }
 }
 
-fn server_config(
-    chain: &[u8],
-    key: &[u8],
-    authority: Option<ClientAuthority<'_>>,
-) -> Result<ServerConfig, BoxError> {
+fn setting_error(cause: impl Display) -> Error {
+    Error::Setting(format!("TLS cannot be set up: {cause}"))
+}
+
+fn server_config(chain: &[u8], key: &[u8], authority: Option<&[u8]>) -> Result<ServerConfig, BoxError> {
     let provider = provider();
     let client_verifier = match authority {
         Some(authority) => {
             let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(certificates(authority.pem)?);
+            roots.add_parsable_certificates(certificates(authority)?);
             WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build()?
         }
         None => WebPkiClientVerifier::no_client_auth(),
