@@ -70,3 +70,15 @@ async fn running_out_of_file_descriptors_opens_no_breaker() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn the_command_raises_its_soft_limit_on_open_files() {
+    let (gateway, _policy) = under_ulimit("-S -n 40").await;
+    let mut crowd = Vec::new();
+    for _ in 0..60 {
+        let mut stream = TcpStream::connect(gateway.address).await.unwrap();
+        let head = tokio::time::timeout(ms(20_000), status_on(&mut stream)).await.unwrap();
+        assert!(head.starts_with("HTTP/1.1 200"), "{head}");
+        crowd.push(stream);
+    }
+}

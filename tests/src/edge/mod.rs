@@ -5,5 +5,6 @@ mod failures;
 mod http2;
 mod proxy;
 mod routes;
+mod signals;
 mod uploads;
 mod websockets;

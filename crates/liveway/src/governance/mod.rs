@@ -110,11 +110,17 @@ impl Governance {
         crate::telemetry::prometheus(&self.0.runtime.store)
     }
 
+    /// Makes a gateway's `/readyz` fail from now on, and changes nothing else. Give a load balancer the time to
+    /// notice before you [`deregister`](Self::deregister).
+    pub fn announce_shutdown(&self) {
+        self.0.leaving.store(true, Ordering::Relaxed);
+    }
+
     /// Call it before the server starts to drain. With etcd, it withdraws this instance, waits a
     /// moment for callers to hear of it, refuses further writes and waits up to 30 seconds for those
     /// that run. A gateway's `/readyz` fails from now on.
     pub async fn deregister(&self) {
-        self.0.leaving.store(true, Ordering::Relaxed);
+        self.announce_shutdown();
         self.0.writable.deregister().await;
     }
 }

@@ -53,7 +53,10 @@ pub(crate) struct Arguments {
     /// How long an HTTP/2 instance may be silent before it is pinged; gRPC servers refuse less than 300
     #[arg(long, default_value = "330", value_parser = parse_seconds, value_name = "SECONDS")]
     pub(super) ping_interval: Duration,
-    /// How long running requests get to finish after SIGTERM
+    /// How long new connections are still served after SIGTERM, while /readyz fails
+    #[arg(long, default_value = "0", value_parser = parse_seconds, value_name = "SECONDS")]
+    pub(super) shutdown_delay: Duration,
+    /// How long running requests and WebSockets then get to finish
     #[arg(long, default_value = "30", value_parser = parse_seconds, value_name = "SECONDS")]
     pub(super) drain_timeout: Duration,
     /// Find a service's instances in DNS: SERVICE=NAME:PORT by address, SERVICE=NAME by SRV; may be repeated

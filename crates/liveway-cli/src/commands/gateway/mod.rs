@@ -2,19 +2,24 @@
 
 mod arguments;
 mod governance;
+mod signals;
 
 use std::future::pending;
 use std::io;
 use std::net::SocketAddr;
 use std::num::NonZeroU16;
+use std::time::Duration;
 
 use liveway::Governance;
 use liveway::gateway::{Admin, Gateway, Listener};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::{self, Runtime};
+use tokio::sync::oneshot;
+use tokio::time::sleep;
 use tracing_subscriber::EnvFilter;
 
 pub(super) use self::arguments::Arguments;
+use self::signals::{Stop, StopSignals};
 use crate::error::Result;
 use crate::output::print;
 
@@ -30,6 +35,7 @@ pub(super) fn run(arguments: Arguments) -> Result {
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(DEFAULT_LOG_FILTER));
     tracing_subscriber::fmt().with_env_filter(filter).with_ansi(false).with_writer(io::stderr).init();
 
+    raise_open_file_limit();
     build_runtime(arguments.threads)?.block_on(serve(arguments))
 }
 
@@ -43,6 +49,7 @@ fn build_runtime(threads: Option<NonZeroU16>) -> io::Result<Runtime> {
 
 /// Serves until a signal says to stop, and the running requests have drained.
 async fn serve(arguments: Arguments) -> Result {
+    signals::catch_reloads()?;
     let token = admin_token(arguments.admin)?;
     let client_socket = bind(arguments.listen)?;
     let admin_socket = arguments.admin.map(bind).transpose()?;
@@ -51,7 +58,7 @@ async fn serve(arguments: Arguments) -> Result {
 
     // Joining the fleet comes last, so that a start that fails leaves no record in etcd.
     let governance = governance::start(&arguments).await?;
-    let stop = stop_signal()?;
+    let mut signals = StopSignals::catch()?;
     let product = arguments.standpoint.product.as_deref();
 
     if let Some(socket) = admin_socket {
@@ -65,11 +72,28 @@ async fn serve(arguments: Arguments) -> Result {
     if let Some(product) = product {
         gateway = gateway.product(product);
     }
-    let shutdown = async move {
-        stop.await;
-        governance.deregister().await;
+    let (stop_accepting, told_to_stop) = oneshot::channel();
+    let mut serving = tokio::spawn(listener.serve(gateway, async { told_to_stop.await.unwrap_or_default() }));
+
+    let stop = tokio::select! {
+        stop = signals.next() => stop,
+        ended = &mut serving => return Ok(ended?),
     };
-    Ok(tokio::spawn(listener.serve(gateway, shutdown)).await?)
+    let delay = if stop == Stop::Interrupt { Duration::ZERO } else { arguments.shutdown_delay };
+    tracing::info!(?delay, "shutting down");
+
+    let shut_down = async {
+        governance.announce_shutdown();
+        sleep(delay).await;
+        governance.deregister().await;
+        let _ = stop_accepting.send(());
+        serving.await
+    };
+    tokio::select! {
+        drained = shut_down => drained?,
+        () = signals.impatient() => tracing::warn!("a second signal has cut the shutdown short"),
+    }
+    Ok(())
 }
 
 /// The admin API's token. It may be empty unless the admin listener is off loopback.
@@ -122,25 +146,9 @@ fn spawn_admin(socket: TcpListener, governance: &Governance, token: &str, produc
     Ok(())
 }
 
-/// A future that ends at SIGTERM or SIGINT. The signals are caught from this call on.
-#[cfg(unix)]
-fn stop_signal() -> Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    })
-}
-
-/// A future that ends at Ctrl-C.
-#[cfg(not(unix))]
-fn stop_signal() -> Result<impl Future<Output = ()>> {
-    Ok(async {
-        let _ = tokio::signal::ctrl_c().await;
-    })
+/// Each connection takes a descriptor, and systemd's usual soft limit of 1,024 is there only for old programs.
+fn raise_open_file_limit() {
+    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
+        tracing::warn!(%error, "the limit on open files cannot be raised");
+    }
 }
