@@ -67,11 +67,6 @@ pub(crate) fn causes<'a>(
     std::iter::successors(Some(error), |&error| error.source())
 }
 
-/// An error's text followed by those of its causes.
-pub(crate) fn explained(error: &(dyn StdError + 'static)) -> String {
-    joined(causes(error))
-}
-
 /// The texts of some causes in one line. One that the text before has quoted is left out.
 pub(crate) fn joined<'a>(causes: impl Iterator<Item = &'a (dyn StdError + 'static)>) -> String {
     let mut texts: Vec<_> = causes.map(ToString::to_string).collect();

@@ -3,7 +3,7 @@
 use std::error::Error as _;
 use std::time::Duration;
 
-use crate::error::{Error, explained};
+use crate::error::{Error, causes, joined};
 
 /// How long one exchange with etcd may take.
 pub(crate) const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(3);
@@ -24,7 +24,7 @@ pub(crate) async fn ask<T>(
 pub(crate) fn etcd_error(error: etcd_client::Error) -> Error {
     let cause = match error {
         etcd_client::Error::GRpcStatus(status) => match status.source() {
-            Some(source) => explained(source),
+            Some(source) => joined(causes(source)),
             None => status.message().to_owned(),
         },
         other => other.to_string(),
