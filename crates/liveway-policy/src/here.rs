@@ -6,6 +6,7 @@ use crate::draw::Draw;
 use crate::keys::Keys;
 use crate::lane::{Lanes, Tagger, Tagging};
 use crate::location::Location;
+use crate::path::AmbiguousPath;
 use crate::policy::Policy;
 use crate::request::Request;
 use crate::space::{Spaces, Standing};
@@ -106,13 +107,20 @@ impl Lanes {
     /// Sets the lane keys of a request that arrives `here`. At an `edge` a request has no lane keys
     /// yet, and the lane rules apply to every host.
     #[inline]
-    pub fn tag(&self, request: &Request<'_>, keys: &mut Keys, here: &Here, edge: bool, draw: &mut impl Draw) {
+    pub fn tag(
+        &self,
+        request: &Request<'_>,
+        keys: &mut Keys,
+        here: &Here,
+        edge: bool,
+        draw: &mut impl Draw,
+    ) -> Result<(), AmbiguousPath> {
         let tagger = Tagger {
             location: &here.location,
             tagging: here.tagging,
             traffic_rules: &here.traffic_rules,
             is_edge: edge,
         };
-        self.tag_as(request, keys, &tagger, draw);
+        self.tag_as(request, keys, &tagger, draw)
     }
 }

@@ -93,7 +93,7 @@ reasons! {
     DeadlineExceeded = "deadline_exceeded", StatusCode::GATEWAY_TIMEOUT, grpc::DEADLINE_EXCEEDED;
     /// The instance could not be reached, or gave no answer.
     Unreachable = "unreachable", StatusCode::BAD_GATEWAY, grpc::UNAVAILABLE;
-    /// The path holds a dot segment.
+    /// The path holds a dot segment, or could be read as another.
     BadPath = "bad_path", StatusCode::BAD_REQUEST, grpc::INVALID_ARGUMENT;
     /// A routing key is too long, or cannot be sent.
     BadKey = "bad_key", StatusCode::BAD_REQUEST, grpc::INVALID_ARGUMENT;

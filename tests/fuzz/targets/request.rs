@@ -16,6 +16,7 @@ const POLICY: &str = r#"
     - {cluster_name: b, expression: default_t()}
 - {id: a, lanes: [{code: a}], rules: [{laneCode: a, conditions: [{type: cookie, key: a, opType: PREFIX, values: [a]}, {type: query, key: a, values: [a]}]}]}
 - {name: b, groups: [{paths: [{path: /a/*/b}, {path: /b, matchType: EQUAL}]}]}
+- {name: gateway, groups: [{paths: [{path: /a, servicePolicy: {permissionPolicies: [{type: DENY}]}}]}]}
 "#;
 
 static SNAPSHOT: LazyLock<Snapshot> = LazyLock::new(|| {
@@ -34,6 +35,11 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
     let once = normal(target);
     assert!(normal(&once) == once && !has_dot_segment(&once));
     if let Ok(question) = Question::new(&format!("http://shop.test/{target}"), "GET", headers, None) {
-        assert!(!explain(&SNAPSHOT, None, &question, 0).refusals.is_empty());
+        let explanation = explain(&SNAPSHOT, None, &question, 0);
+        assert!(!explanation.refusals.is_empty());
+        if ["a%2F", "a%2f", "a;", "a\\", "A/"].iter().any(|start| target.starts_with(start)) {
+            let refusal = &explanation.summary()["refusal"];
+            assert!(["permission_denied", "bad_path", "bad_key"].iter().any(|reason| refusal == reason));
+        }
     }
 });

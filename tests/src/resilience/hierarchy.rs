@@ -139,7 +139,8 @@ async fn no_spelling_of_a_path_and_no_nesting_dodges_its_policy() {
         ("/api/%61dmin/x", "permission_denied"),
         ("/api/x/../admin", "bad_path"),
         ("/api/x/%2e%2E/admin", "bad_path"),
-        ("/api/admin%2Fx", "served"),
+        ("/api/admin%2Fx", "permission_denied"),
+        ("/api/x%2Fadmin", "served"),
         ("/api/admins", "served"),
     ] {
         assert_eq!(ask(&app, path, &[]).await, expected, "{path}");

@@ -2,6 +2,7 @@ mod cells;
 mod context;
 mod lanes;
 mod opentelemetry;
+mod paths;
 mod propagation;
 pub(crate) mod units;
 mod user;

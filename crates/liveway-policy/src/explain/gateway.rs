@@ -4,7 +4,7 @@ use super::explorer::Explorer;
 use super::question::Question;
 use crate::draw::{Draw, Step};
 use crate::keys::{Keys, OutgoingKeys};
-use crate::path::has_dot_segment;
+use crate::path::{AmbiguousPath, has_dot_segment};
 use crate::pool::{Pool, Usable};
 use crate::refusal::{Reason, Refusal};
 use crate::request::Request;
@@ -40,10 +40,13 @@ impl<'a, S> Gateway<'a, S> {
 
         *keys = edge::strip_client_keys(&mut question.head.headers)?;
         let entry = self.find_user(&question.request(), keys, explorer);
+        if entry.is_some_and(|entry| entry.is_ambiguous) {
+            return Err(AmbiguousPath.into());
+        }
         policy.spaces.store_user(&mut question.head.headers, entry.as_ref(), &keys.user, is_edge);
 
         let request = question.request();
-        policy.lanes.tag(&request, keys, &self.snapshot.here, is_edge, explorer);
+        policy.lanes.tag(&request, keys, &self.snapshot.here, is_edge, explorer)?;
 
         // The cluster is found early, so that it is shown even if the gateway does not admit the request.
         let cluster =
@@ -88,6 +91,9 @@ impl<'a, S> Gateway<'a, S> {
         }
 
         let governed = own_service.govern(group, request, request.is_grpc());
+        if governed.is_ambiguous {
+            return Err(AmbiguousPath.into());
+        }
         governed.effective.permit(request, keys)?;
         if governed.write {
             guard(policy, here, governed.effective, keys, governed.write)?;
@@ -115,6 +121,9 @@ impl<'a, S> Gateway<'a, S> {
 
         let request = Request { caller: Some(&here.name), ..request };
         let governed = service.govern(service.group(""), &request, request.is_grpc());
+        if governed.is_ambiguous {
+            return Err(AmbiguousPath.into());
+        }
         let effective = governed.effective;
         let query = RouteQuery {
             policy,

@@ -1,10 +1,12 @@
 //! Lane domains: which lane rules apply to a host and its paths.
 
+use std::iter::once;
+
 use super::space::LaneSpace;
 use crate::Text;
 use crate::diagnostic::Report;
 use crate::format::{At, lane as written};
-use crate::path::{self, PathTrie};
+use crate::path::{self, AmbiguousPath, PathTrie, covering};
 use crate::space::{is_exact, warn_replaces_earlier};
 
 /// A host that a lane space tags. Rules are given by their positions in that space.
@@ -41,8 +43,20 @@ impl Domain {
     }
 
     /// The positions of the rules that are tried on a request for `path`.
-    pub(super) fn rules_for(&self, path: &str) -> &[usize] {
-        self.paths.find(path, false).and_then(Option::as_ref).unwrap_or(&self.rules)
+    pub(super) fn rules_for(&self, path: &str) -> Result<&[usize], AmbiguousPath> {
+        let mut found = self.paths.find(path, false);
+        let others = self.paths.find_otherwise(path);
+        if !others.is_empty() {
+            let matches: Vec<_> = once(found).chain(others).collect();
+            found = covering(&matches, |chosen, other| {
+                other.is_none() || self.rules_of(chosen) == self.rules_of(other)
+            })?;
+        }
+        Ok(self.rules_of(found))
+    }
+
+    fn rules_of<'a>(&'a self, declared: Option<&'a Option<Vec<usize>>>) -> &'a [usize] {
+        declared.and_then(Option::as_ref).unwrap_or(&self.rules)
     }
 }
 

@@ -138,9 +138,18 @@ impl TrafficCondition {
             Self::Header { name, value } => {
                 request.headers.get(name).is_some_and(|actual| actual.as_bytes() == value.as_bytes())
             }
-            Self::Path(wanted) => path::normal(request.uri.path()) == wanted.as_str(),
+            Self::Path(wanted) => {
+                let path = request.uri.path();
+                let is_wanted = |path: &str| segments(path).eq(segments(wanted));
+                is_wanted(&path::normal(path))
+                    || path::other_readings(path).iter().any(|other| is_wanted(&other.path))
+            }
         }
     }
+}
+
+fn segments(path: &str) -> impl Iterator<Item = &str> {
+    path.split('/').filter(|segment| !segment.is_empty())
 }
 
 fn warn_if_not_a_path(value: &str, at: &Place, report: &mut Report) {

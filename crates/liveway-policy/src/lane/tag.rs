@@ -9,6 +9,7 @@ use super::space::LaneSpace;
 use crate::draw::{Draw, Step, index_at, stable_hash};
 use crate::keys::Keys;
 use crate::location::Location;
+use crate::path::AmbiguousPath;
 use crate::request::{Request, host_key};
 
 /// How a process treats lanes.
@@ -39,13 +40,14 @@ impl Lanes {
         keys: &mut Keys,
         tagger: &Tagger<'_>,
         draw: &mut impl Draw,
-    ) {
+    ) -> Result<(), AmbiguousPath> {
         if keys.lane_space.is_empty() && !keys.labelled {
-            self.tag_by_space(request, keys, tagger, draw);
+            self.tag_by_space(request, keys, tagger, draw)?;
         }
         if !tagger.traffic_rules.is_empty() && self.is_default(&keys.lane_space, &keys.lane) {
             self.tag_by_traffic_rule(request, keys, tagger, draw);
         }
+        Ok(())
     }
 
     fn tag_by_space(
@@ -54,18 +56,18 @@ impl Lanes {
         keys: &mut Keys,
         tagger: &Tagger<'_>,
         draw: &mut impl Draw,
-    ) {
+    ) -> Result<(), AmbiguousPath> {
         let domain = self.domain_of(request);
         let space = match domain {
             Some(domain) => Some(&self.spaces[domain.space]),
             None if tagger.tagging.own_lane => self.space(&tagger.location.lane_space),
             None => self.default_space(),
         };
-        let Some(space) = space else { return };
+        let Some(space) = space else { return Ok(()) };
 
         let lane = match domain {
             Some(domain) => {
-                let rules = domain.rules_for(request.uri.path());
+                let rules = domain.rules_for(request.uri.path())?;
                 let is_default_space = self.default == Some(domain.space);
                 let unmatched = if is_default_space { &space.default_lane } else { "" };
                 space.choose_lane(rules, request, keys, tagger, draw).unwrap_or(unmatched)
@@ -81,6 +83,7 @@ impl Lanes {
 
         keys.lane = lane.into();
         keys.lane_space = space.id.clone();
+        Ok(())
     }
 
     fn tag_by_traffic_rule(

@@ -4,8 +4,11 @@
 
 mod declared;
 mod normal;
+mod readings;
 mod trie;
 
 pub(crate) use self::declared::declared;
 pub use self::normal::{has_dot_segment, normal};
+pub use self::readings::AmbiguousPath;
+pub(crate) use self::readings::{Reading, caseless, covering, other_readings};
 pub(crate) use self::trie::PathTrie;

@@ -40,7 +40,7 @@ pub fn has_dot_segment(path: &str) -> bool {
 /// Decodes the escapes of unreserved bytes, and puts the other escapes in upper case.
 ///
 /// Spaces, bytes that are not visible ASCII and a `%` that starts no escape are escaped.
-fn normalise_escapes(path: &str) -> Cow<'_, str> {
+pub(super) fn normalise_escapes(path: &str) -> Cow<'_, str> {
     let needs_no_escape = |byte: u8| byte != b'%' && byte.is_ascii_graphic();
     if path.bytes().all(needs_no_escape) {
         return path.into();
@@ -62,7 +62,7 @@ fn normalise_escapes(path: &str) -> Cow<'_, str> {
 
 /// If `bytes` start with an escape such as `%2F`: the byte that it stands for, and what follows it.
 #[inline]
-fn split_escape(bytes: &[u8]) -> Option<(u8, &[u8])> {
+pub(super) fn split_escape(bytes: &[u8]) -> Option<(u8, &[u8])> {
     let [b'%', high, low, rest @ ..] = bytes else { return None };
     let high = char::from(*high).to_digit(16)?;
     let low = char::from(*low).to_digit(16)?;

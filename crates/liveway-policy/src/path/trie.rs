@@ -1,6 +1,7 @@
 //! Look-up of a path by whole segments.
 
 use super::normal::normal;
+use super::readings::{Reading, other_readings};
 use crate::{Map, Text};
 
 /// The declared segment that matches any one segment.
@@ -45,16 +46,39 @@ impl<T> PathTrie<T> {
 
     /// Looks up a path as it came in a request.
     pub(crate) fn find(&self, path: &str, dotted: bool) -> Option<&T> {
-        let is_same_for_all_paths =
-            self.literals.is_empty() && self.wildcard.is_none() && self.exact.is_none();
-        if is_same_for_all_paths {
+        if self.is_same_for_all_paths() {
             return self.prefix.as_ref();
         }
         self.find_normal(&normal(path), dotted)
     }
 
-    /// Looks up a path that is in normal form.
-    fn find_normal(&self, path: &str, dotted: bool) -> Option<&T> {
+    /// What other backends would find for a path as it came in a request. For nearly every path this is empty.
+    #[inline]
+    pub(crate) fn find_otherwise(&self, path: &str) -> Vec<Option<&T>> {
+        if self.is_same_for_all_paths() {
+            return Vec::new();
+        }
+        let readings = other_readings(path);
+        let counted = readings.iter().filter(|reading| self.is_aimed_at(reading, false));
+        counted.map(|reading| self.find_normal(&reading.path, false)).collect()
+    }
+
+    /// False for a reading that has lost its first segment and then matches nothing but the root.
+    ///
+    /// Careless clients double the first slash of ordinary paths, and those must not count as ambiguous.
+    pub(crate) fn is_aimed_at(&self, reading: &Reading, dotted: bool) -> bool {
+        let is_below_root =
+            |found: &T| !self.prefix.iter().chain(&self.exact).any(|root| std::ptr::eq(root, found));
+        !reading.has_lost_host || self.find_normal(&reading.path, dotted).is_some_and(is_below_root)
+    }
+
+    #[inline]
+    fn is_same_for_all_paths(&self) -> bool {
+        self.literals.is_empty() && self.wildcard.is_none() && self.exact.is_none()
+    }
+
+    /// Looks up a path whose escapes are in normal form. A dot segment is a segment like any other here.
+    pub(crate) fn find_normal(&self, path: &str, dotted: bool) -> Option<&T> {
         let more_specific = match split_first_segment(path, dotted) {
             None => self.exact.as_ref(),
             Some((segment, rest)) => {

@@ -11,7 +11,7 @@ use crate::diagnostic::{Place, Report};
 use crate::format::At;
 use crate::format::service::{self as written, ServiceType};
 use crate::lane::Lanes;
-use crate::path::PathTrie;
+use crate::path::{PathTrie, caseless};
 use crate::request::host_key;
 use crate::space::Spaces;
 use crate::{Text, limits};
@@ -90,14 +90,30 @@ impl<'a> ServiceBuilder<'a> {
         let name = ScopeName { group: &group.name, path: "", method: "" };
         let effective = self.add_effective(name, &group.chain, compiler);
 
+        let is_rpc = self.service.is_rpc();
         let mut paths = PathTrie::default();
+        let mut caseless_paths = PathTrie::default();
+        // A policy that declares both `/a` and `/A` is for a backend that tells them apart.
+        let mut tells_case = is_rpc;
         for path in &group.paths {
             let compiled = self.compile_path(&group.name, path, compiler);
-            paths.insert(&path.key.path, self.service.is_rpc(), path.key.exact, compiled);
+            tells_case |= caseless_paths
+                .insert(&caseless(&path.key.path), is_rpc, path.key.exact, compiled.clone())
+                .is_some();
+            paths.insert(&path.key.path, is_rpc, path.key.exact, compiled);
         }
 
         let has_paths = !group.paths.is_empty();
-        self.service.groups.push(Group { name: group.name.clone(), has_paths, effective, paths });
+        let has_permissions =
+            self.service.effective_policies[effective..].iter().any(EffectivePolicy::has_permissions);
+        let caseless_paths = (has_paths && has_permissions && !tells_case).then_some(caseless_paths);
+        self.service.groups.push(Group {
+            name: group.name.clone(),
+            has_paths,
+            effective,
+            paths,
+            caseless_paths,
+        });
     }
 
     fn compile_path(&mut self, group: &str, path: &PathChains, compiler: &mut Compiler) -> ServicePath {

@@ -39,10 +39,12 @@ pub struct Group {
     /// The effective policy for requests that match no path.
     pub(super) effective: usize,
     pub(super) paths: PathTrie<ServicePath>,
+    /// The same paths as a router that ignores case sees them, if that could get a request past a permission.
+    pub(super) caseless_paths: Option<PathTrie<ServicePath>>,
 }
 
 /// A path of a group.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct ServicePath {
     /// The effective policy for requests that match no method.
     pub(super) effective: usize,
@@ -50,7 +52,7 @@ pub(super) struct ServicePath {
 }
 
 /// An HTTP verb or an RPC method of a path.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct ServiceMethod {
     pub(super) name: Text,
     pub(super) effective: usize,
@@ -59,8 +61,13 @@ pub(super) struct ServiceMethod {
 impl Service {
     /// A service that has no policy.
     pub fn bare(name: &str) -> Self {
-        let group =
-            Group { name: DEFAULT_GROUP.into(), has_paths: false, effective: 0, paths: PathTrie::default() };
+        let group = Group {
+            name: DEFAULT_GROUP.into(),
+            has_paths: false,
+            effective: 0,
+            paths: PathTrie::default(),
+            caseless_paths: None,
+        };
         Self {
             name: host_key(name).into(),
             aliases: Vec::new(),
@@ -119,7 +126,13 @@ impl Group {
     /// `methods` that the path declares, or else the path's, or else the group's.
     #[inline]
     pub(super) fn find_effective(&self, path: &str, dotted: bool, methods: [&str; 2]) -> usize {
-        let Some(path) = self.paths.find(path, dotted) else { return self.effective };
+        self.effective_of(self.paths.find(path, dotted), methods)
+    }
+
+    /// The same for a path that has been looked up.
+    #[inline]
+    pub(super) fn effective_of(&self, path: Option<&ServicePath>, methods: [&str; 2]) -> usize {
+        let Some(path) = path else { return self.effective };
 
         let declared = |name: &str| path.methods.iter().find(|method| method.name == normal(name));
         methods.into_iter().find_map(declared).map_or(path.effective, |method| method.effective)

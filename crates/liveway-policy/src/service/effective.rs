@@ -21,7 +21,7 @@ use crate::compiler::Compiler;
 use crate::condition::Conditions;
 use crate::diagnostic::Place;
 use crate::format::resilience::Level;
-use crate::format::service::ServicePolicy;
+use crate::format::service::{ServicePolicy, UnitPolicy};
 use crate::keys::Keys;
 use crate::refusal::Refusal;
 use crate::request::Request;
@@ -113,6 +113,36 @@ impl EffectivePolicy {
     /// must match.
     pub fn permit(&self, request: &Request<'_>, keys: &Keys) -> Result<(), Refusal> {
         self.permissions.check(request, keys)
+    }
+
+    pub(super) fn has_permissions(&self) -> bool {
+        !self.permissions.is_empty()
+    }
+
+    /// Whether a request that passes these permissions would pass those of `other`.
+    pub(super) fn has_permissions_of(&self, other: &Self) -> bool {
+        !other.has_permissions() || self.permissions == other.permissions
+    }
+
+    /// Whether each counter of the limits of `other` counts under this policy too.
+    pub(super) fn has_limits_of(&self, other: &Self) -> bool {
+        let has_rate = |limit: &RateLimit| self.rate_limits.iter().any(|own| own.key == limit.key);
+        let has_concurrency =
+            |limit: &ConcurrencyLimit| self.concurrency_limits.iter().any(|own| own.key == limit.key);
+        other.rate_limits.iter().all(has_rate) && other.concurrency_limits.iter().all(has_concurrency)
+    }
+
+    /// Whether a call under this policy keeps to the unit and the lane that `other` asks for.
+    pub(super) fn has_routing_of(&self, other: &Self) -> bool {
+        let keeps_unit = match other.live.unit_policy {
+            // With no policy, a gateway may still send a user home.
+            None => !matches!(self.live.unit_policy, Some(UnitPolicy::None | UnitPolicy::PreferLocal)),
+            asked => asked == self.live.unit_policy,
+        };
+        let keeps_user = other.live.expression.is_none() || self.live.expression.is_some();
+        let keeps_lane =
+            (other.lanes.is_empty() || other.lanes == self.lanes) && (other.any_lane || !self.any_lane);
+        keeps_unit && keeps_user && keeps_lane
     }
 
     /// Each setting in force: its dotted name, its value, and the group, path or method that it was

@@ -1,9 +1,13 @@
 //! Finds the policy that governs a request, and decides whether the request is a write.
 
-use super::compiled::{Group, Service};
+use std::iter::once;
+
+use smallvec::{SmallVec, smallvec};
+
+use super::compiled::{Group, Service, ServicePath};
 use super::effective::EffectivePolicy;
 use crate::format::service::ServiceType;
-use crate::path::normal;
+use crate::path::{PathTrie, Reading, caseless, covering, normal, other_readings};
 use crate::request::Request;
 
 const HTTP_VERBS: [&str; 9] =
@@ -17,6 +21,9 @@ pub struct Governed<'s, 'r> {
     pub method: &'r str,
     /// Whether `writeProtect` marks the request as a write.
     pub write: bool,
+    /// Whether backends may read the path as one with rules that this policy lacks. A server or a gateway must
+    /// then refuse the request.
+    pub is_ambiguous: bool,
 }
 
 /// A URL path, read as `/service/method`.
@@ -48,8 +55,78 @@ impl Service {
     /// content type.
     #[inline]
     pub fn govern<'s, 'r>(&'s self, group: &Group, request: &Request<'r>, grpc: bool) -> Governed<'s, 'r> {
-        let url_path = request.uri.path();
+        let path = request.uri.path();
         let verb = request.method.as_str();
+        let usual = self.govern_path(group, path, verb, grpc, |path| group.paths.find(path, self.is_rpc()));
+        if !group.has_paths {
+            return usual;
+        }
+
+        let readings = other_readings(path);
+        if readings.is_empty() && group.caseless_paths.is_none() {
+            return usual;
+        }
+        self.govern_all_readings(group, usual, &readings, request, grpc)
+    }
+
+    /// Finds a policy that has the rules of every reading of the request's path.
+    ///
+    /// Paths are case-sensitive, as in JoyLive. But Express ignores case, and that must not open a door. So another
+    /// case counts as a reading for the sake of its permissions, and for nothing else.
+    fn govern_all_readings<'s, 'r>(
+        &'s self,
+        group: &Group,
+        usual: Governed<'s, 'r>,
+        readings: &[Reading],
+        request: &Request<'r>,
+        grpc: bool,
+    ) -> Governed<'s, 'r> {
+        let verb = request.method.as_str();
+        let dotted = self.is_rpc();
+        let govern = |path: &str, caseless_paths: Option<&PathTrie<ServicePath>>| {
+            let read = self.govern_path(group, path, verb, grpc, |path| match caseless_paths {
+                Some(paths) => paths.find_normal(&caseless(path), dotted),
+                None => group.paths.find_normal(path, dotted),
+            });
+            Governed { effective: read.effective, write: read.write, ..usual }
+        };
+        let adds_permissions =
+            |other: &Governed<'_, '_>| !usual.effective.has_permissions_of(other.effective);
+
+        let mut matches: SmallVec<[_; 2]> = smallvec![usual];
+        for reading in readings {
+            let other = govern(&reading.path, None);
+            if group.paths.is_aimed_at(reading, dotted) || adds_permissions(&other) {
+                matches.push(other);
+            }
+        }
+        if let Some(caseless_paths) = &group.caseless_paths {
+            let usual_path = normal(request.uri.path());
+            let paths = once(&*usual_path).chain(readings.iter().map(|reading| &*reading.path));
+            matches.extend(paths.map(|path| govern(path, Some(caseless_paths))).filter(adds_permissions));
+        }
+
+        let covers = |chosen: Governed<'_, '_>, other: Governed<'_, '_>| {
+            // Each declared path has its own copy of the group's limits, so those are nothing to escape.
+            let is_group = other.effective.index == group.effective;
+            chosen.effective.has_permissions_of(other.effective)
+                && (is_group || chosen.effective.has_limits_of(other.effective))
+                && chosen.effective.has_routing_of(other.effective)
+                && (chosen.write || !other.write)
+        };
+        covering(&matches, covers).unwrap_or(Governed { is_ambiguous: true, ..usual })
+    }
+
+    /// Governs one reading of a request's path. `find` looks a path up among the declared ones.
+    #[inline]
+    fn govern_path<'s, 'r, 'g>(
+        &'s self,
+        group: &Group,
+        url_path: &'r str,
+        verb: &'r str,
+        grpc: bool,
+        find: impl FnOnce(&str) -> Option<&'g ServicePath>,
+    ) -> Governed<'s, 'r> {
         let rpc = self.read_as_rpc(url_path, verb, grpc);
 
         let method = rpc.map_or(verb, |rpc| rpc.method);
@@ -58,7 +135,7 @@ impl Service {
             (ServiceType::RpcApp, Some(rpc)) => rpc.service,
             (ServiceType::RpcInterface, Some(_)) => "/",
         };
-        let effective = &self.effective_policies[group.find_effective(path, self.is_rpc(), [method, verb])];
+        let effective = &self.effective_policies[group.effective_of(find(path), [method, verb])];
 
         // If we cannot tell whether a request is an RPC, it counts as a write when either reading
         // would. A content type must not be enough to get a write past a READ unit.
@@ -67,7 +144,7 @@ impl Service {
             is_write(method) || self.method_by_other_reading(rpc, url_path, verb, grpc).is_some_and(is_write)
         });
 
-        Governed { effective, method, write }
+        Governed { effective, method, write, is_ambiguous: false }
     }
 
     /// Reads a request as an RPC, if it is one for this service.

@@ -8,7 +8,7 @@ use crate::lane::{LaneSpace, Lanes};
 use crate::{Map, Text};
 
 /// How a service treats the lanes of one lane space.
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub(crate) struct LanePolicy {
     /// The id of the lane space.
     pub(crate) space: Text,

@@ -16,11 +16,11 @@ pub(super) fn refuse_authentication(at: &Place, report: &mut Report) {
 }
 
 /// The permissions of one effective policy. An empty list admits every request.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, PartialEq)]
 pub(super) struct Permissions(Vec<Permission>);
 
 /// An ALLOW or a DENY, and the requests that it is about.
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 struct Permission {
     verdict: Verdict,
     when: Conditions,
@@ -33,6 +33,10 @@ impl Permissions {
             permissions.extend(Permission::compile(permission, compiler));
         }
         Self(permissions)
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
     /// Refuses a request that matches a DENY. If there is an ALLOW, also refuses one that matches none.

@@ -1,5 +1,7 @@
 //! Live domains: which rule governs a request, and where its user is found.
 
+use std::iter::once;
+
 use http::HeaderValue;
 use http::uri::Authority;
 
@@ -7,7 +9,7 @@ use super::live_space::Space;
 use super::rule::Rule;
 use super::variable::{Parameter, Source};
 use crate::keys::Keys;
-use crate::path::PathTrie;
+use crate::path::{PathTrie, covering};
 use crate::request::Request;
 use crate::{Map, Text};
 
@@ -71,9 +73,18 @@ pub struct Entry<'a> {
     pub path: &'a str,
     pub rule: Option<&'a Rule>,
     pub source: Option<&'a Source>,
+    /// Whether backends may read the path as one with another rule. The request must then be refused.
+    pub is_ambiguous: bool,
 }
 
 impl Entry<'_> {
+    /// Whether a request that is routed by this entry keeps the rule of `other` too.
+    fn covers(self, other: Self) -> bool {
+        other
+            .rule
+            .is_none_or(|rule| self.rule.is_some_and(|own| own.id == rule.id) && self.source == other.source)
+    }
+
     /// Sets the space, rule and user keys. On a path with no rule, removes them.
     pub fn apply(&self, keys: &mut Keys, user: &str) {
         if let Some(rule) = self.rule {
@@ -95,22 +106,30 @@ impl Entry<'_> {
 
 impl Domain {
     pub(super) fn entry<'a>(&'a self, space: &'a Space, request: &Request<'_>) -> Entry<'a> {
-        self.find_entry(space, request.uri.path(), |parameter| parameter.read(request))
+        let path = request.uri.path();
+        let entry_of = |declared| self.entry_of(space, declared, |parameter| parameter.read(request));
+        let usual = entry_of(self.paths.find(path, false));
+        let others = self.paths.find_otherwise(path);
+        if others.is_empty() {
+            return usual;
+        }
+
+        let entries: Vec<_> = once(usual).chain(others.into_iter().map(entry_of)).collect();
+        covering(&entries, Entry::covers).unwrap_or(Entry { is_ambiguous: true, ..usual })
     }
 
     /// The entry of a request for this path, with this value of the path's business parameter.
     pub(crate) fn entry_at<'a>(&'a self, space: &'a Space, path: &str, value: Option<&str>) -> Entry<'a> {
-        self.find_entry(space, path, |_| value)
+        self.entry_of(space, self.paths.find(path, false), |_| value)
     }
 
     #[inline]
-    fn find_entry<'a, V: AsRef<str>>(
+    fn entry_of<'a, V: AsRef<str>>(
         &'a self,
         space: &'a Space,
-        path: &str,
+        declared: Option<&'a DomainPath>,
         read_parameter: impl FnOnce(&Parameter) -> Option<V>,
     ) -> Entry<'a> {
-        let declared = self.paths.find(path, false);
         let binding = declared.and_then(|declared| declared.binding_for(read_parameter));
 
         Entry {
@@ -119,6 +138,7 @@ impl Domain {
             path: declared.map_or("", |declared| &declared.path),
             rule: binding.map(|binding| &space.rules[binding.rule]),
             source: binding.and_then(|binding| binding.source.as_ref()),
+            is_ambiguous: false,
         }
     }
 }

@@ -29,7 +29,7 @@ impl Parameter {
 }
 
 /// One way to find a request's user.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Source {
     pub(super) parameter: Parameter,
     /// The name of the registered function that turns the value into the user, or `""`.

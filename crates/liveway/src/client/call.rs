@@ -43,6 +43,10 @@ pub(crate) struct Call<'a> {
 
     pub(super) is_grpc: bool,
     pub(super) is_write: bool,
+    /// Whether the service may read the path as one with other rules. Only a gateway refuses such a call, since
+    /// a service's own paths come from no stranger.
+    #[cfg(feature = "gateway")]
+    pub(crate) has_ambiguous_path: bool,
     /// The path of the gRPC method, if the registered descriptors can read its reply.
     pub(super) readable_method: Option<Box<PathAndQuery>>,
 
@@ -120,6 +124,8 @@ impl<'a> Call<'a> {
             origin: Origin::Service,
             is_grpc,
             is_write: governed.write,
+            #[cfg(feature = "gateway")]
+            has_ambiguous_path: governed.is_ambiguous,
             readable_method: if is_readable {
                 request.uri().path_and_query().cloned().map(Box::new)
             } else {

@@ -7,6 +7,7 @@ use std::task::{self, Poll};
 
 use http::{Request, Response, StatusCode, Version};
 use http_body::Body as _;
+use liveway_policy::path::AmbiguousPath;
 use liveway_policy::request::{Connection, is_grpc};
 use liveway_policy::route::edge::Origin;
 use liveway_policy::space::Entry;
@@ -129,6 +130,10 @@ async fn forward(
 
     let call = Call::new(view, target, context, request, Steps::all())
         .on_behalf_of(&connection, Origin::of_gateway(entry.as_ref()));
+    if call.has_ambiguous_path {
+        return Err(AmbiguousPath.into());
+    }
+
     let service = &target.service.name;
     let log_failure = |peer: Option<&str>, error: &CallError| {
         view.settings.failure_log.attempt_failed(service, peer, error, view.settings.clock.now());

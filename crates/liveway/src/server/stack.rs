@@ -1,7 +1,7 @@
 //! The server stack, from top to bottom.
 
 use http::Request;
-use liveway_policy::path::has_dot_segment;
+use liveway_policy::path::{AmbiguousPath, has_dot_segment};
 use liveway_policy::request::Connection;
 use liveway_policy::{Reason, Refusal};
 
@@ -80,6 +80,9 @@ fn apply_policy<B>(
         return Err(Reason::BadPath.into());
     }
     let governed = provided.service.govern(group, &request, admission.is_grpc);
+    if governed.is_ambiguous {
+        return Err(AmbiguousPath.into());
+    }
     let effective = governed.effective;
     let limits = &provided.limits[effective.index];
 

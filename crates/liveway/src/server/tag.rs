@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use http::Request;
 use liveway_policy::keys::OutgoingKeys;
+use liveway_policy::path::AmbiguousPath;
 use liveway_policy::request::Connection;
 use liveway_policy::{Reason, Refusal, Text};
 use tower::{BoxError, Layer};
@@ -97,7 +98,7 @@ pub(super) fn apply<B>(
             &view.snapshot.here,
             admission.steps.contains(Steps::EDGE),
             &mut fastrand::Rng::new(),
-        );
+        )?;
     }
     Ok(Verdict::Pass)
 }
@@ -123,6 +124,9 @@ fn find_user<B>(
     let request = policy_request(head, connection);
     let entry = spaces.entry(&request);
     if let Some(entry) = &entry {
+        if entry.is_ambiguous {
+            return Err(AmbiguousPath.into());
+        }
         if !given_user.is_empty() {
             entry.apply(keys, given_user);
         } else if let Some(user) = admission.looked_up_user.take() {
