@@ -172,20 +172,20 @@ async fn a_folded_header_of_a_response_is_unfolded() {
 }
 
 #[tokio::test]
-async fn a_cancelled_upload_closes_its_connection_though_the_server_reads_nothing() {
+async fn an_upload_ends_with_its_dropped_response_though_the_server_reads_nothing() {
     let (address, socket) = bind().await;
     let client = govern("caller", &[], &address.to_string()).await.client();
     let upload = bytes::Bytes::from(vec![7; 64 << 20]);
     let call = client.oneshot(request("POST /", &[]).map(|_| liveway::Body::from(upload.clone())));
-
-    let _unread = tokio::select! {
-        _ = call => unreachable!(),
-        stream = async {
-            let (stream, _) = socket.accept().await.unwrap();
-            stream.readable().await.unwrap();
-            stream
-        } => stream,
+    let begin_answer = async {
+        let (mut stream, _) = socket.accept().await.unwrap();
+        read_head(&mut stream).await;
+        stream.write_all(b"HTTP/1.1 200 OK\r\ncontent-length: 9\r\n\r\n").await.unwrap();
+        stream
     };
+
+    let (response, _unread) = tokio::join!(call, begin_answer);
+    drop(response.unwrap());
     eventually("the connection lets go of the body", async || upload.is_unique()).await;
 }
 
