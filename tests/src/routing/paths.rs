@@ -14,7 +14,7 @@ const UNDER_ADMIN: [&str; 16] = [
     "/x/..%2fadmin/users",
     "/x/%2e%2e%2Fadmin",
     "/admin%2F..%2Fx",
-    "/admin;a=1",
+    "/admin;a=1/",
     "/admin;/users",
     "/;a/admin",
     "/x/..;/admin",
@@ -105,7 +105,7 @@ async fn no_spelling_of_an_open_path_escapes_the_groups_permission() {
             .await;
     assert_eq!(edge.ask("/open/a%2Fb").await, "a");
     for path in ["/open/..;/x", "/open/..%2Fx", "/open/..\\x", "/open%2Fx", "//open/x"] {
-        assert_eq!(edge.ask(path).await, "bad_path", "{path}");
+        assert_eq!(edge.ask(path).await, "permission_denied", "{path}");
     }
 }
 
@@ -117,12 +117,24 @@ async fn no_spelling_escapes_a_limit() {
 }
 
 #[tokio::test]
-async fn an_escaped_slash_within_a_wildcard_gets_the_paths_own_limit() {
+async fn a_path_with_two_readings_counts_against_the_limits_of_both() {
     let many = edited(ONE_A_DAY, "threshold: 1", "threshold: 9");
-    let edge =
-        Edge::new(&[&with_paths("gateway", &many, &[("/projects/{id}/issues", ONE_A_DAY)])], "a").await;
-    assert_eq!(edge.ask("/projects/team%2Fapp/issues").await, "a");
-    assert_eq!(edge.ask("/projects/7/issues").await, "rate_limited");
+    for (group, path, first, second) in [
+        (&*many, ONE_A_DAY, "/projects/team%2Fapp/issues", "/projects/7/issues"),
+        (&many, ONE_A_DAY, "/projects/7/issues;jsessionid=1", "/projects/7/issues"),
+        (ONE_A_DAY, &many, "/projects/7/issues/..%2F..%2F..%2Fsearch", "/search"),
+    ] {
+        let edge = Edge::new(&[&with_paths("gateway", group, &[("/projects/{id}/issues", path)])], "a").await;
+        assert_eq!([edge.ask(first).await, edge.ask(second).await], ["a", "rate_limited"], "{first}");
+    }
+}
+
+#[tokio::test]
+async fn a_limit_that_two_readings_share_counts_the_request_once() {
+    let shared = edited(ONE_A_DAY, "[{", "[{id: rate, ")
+        + ", concurrencyLimitPolicies: [{id: running, maxConcurrency: 1}]";
+    let edge = Edge::new(&[&with_paths("gateway", &shared, &[("/admin", &shared)])], "a").await;
+    assert_eq!([edge.ask("/admin%2Fusers").await, edge.ask("/x").await], ["a", "rate_limited"]);
 }
 
 #[tokio::test]
@@ -155,6 +167,7 @@ async fn no_spelling_escapes_a_unit_rule() {
     let edge = Edge::new(&[&two_rules], members).await;
     edge.assert_outcomes("bad_path", "west").await;
     assert_eq!([edge.ask("/admin/../x").await, edge.ask("//admin").await], ["bad_path", "east"]);
+    assert_eq!([edge.ask("/admin;jsessionid=1").await, edge.ask("/admin/..;a").await], ["east", "bad_path"]);
 
     let one_rule =
         Edge::new(&[&edited(SPACE, "path: /,", "path: /admin,")], "east@east-a west@west-a,weight=0").await;

@@ -95,6 +95,9 @@ impl<'a, S> Gateway<'a, S> {
             return Err(AmbiguousPath.into());
         }
         governed.effective.permit(request, keys)?;
+        for policy in own_service.further_policies(governed.effective, group, request, request.is_grpc()) {
+            policy.permit(request, keys)?;
+        }
         if governed.write {
             guard(policy, here, governed.effective, keys, governed.write)?;
         }

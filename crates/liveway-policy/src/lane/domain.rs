@@ -6,7 +6,7 @@ use super::space::LaneSpace;
 use crate::Text;
 use crate::diagnostic::Report;
 use crate::format::{At, lane as written};
-use crate::path::{self, AmbiguousPath, PathTrie, covering};
+use crate::path::{self, AmbiguousPath, PathTrie, choose_match};
 use crate::space::{is_exact, warn_replaces_earlier};
 
 /// A host that a lane space tags. Rules are given by their positions in that space.
@@ -48,7 +48,7 @@ impl Domain {
         let others = self.paths.find_otherwise(path);
         if !others.is_empty() {
             let matches: Vec<_> = once(found).chain(others).collect();
-            found = covering(&matches, |chosen, other| {
+            found = choose_match(path, &matches, |chosen, other| {
                 other.is_none() || self.rules_of(chosen) == self.rules_of(other)
             })?;
         }

@@ -10,5 +10,5 @@ mod trie;
 pub(crate) use self::declared::declared;
 pub use self::normal::{has_dot_segment, normal};
 pub use self::readings::AmbiguousPath;
-pub(crate) use self::readings::{Reading, caseless, covering, other_readings};
+pub(crate) use self::readings::{Reading, caseless, choose_match, other_readings};
 pub(crate) use self::trie::PathTrie;

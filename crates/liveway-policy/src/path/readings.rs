@@ -1,7 +1,9 @@
-//! The ways in which backends read a path, and the choice of a policy that none of them escapes.
+//! The ways in which backends read a path, and the choice of a match whose rules none of them escapes.
 //!
 //! A path goes on unchanged, and we cannot know which reading its backend has. `/admin%2Fusers` is one segment
 //! to axum, and lies under `/admin` for a WSGI server.
+
+use std::borrow::Cow;
 
 use super::normal::{has_dot_segment, normal, normalise_escapes, split_escape};
 use crate::refusal::{Reason, Refusal};
@@ -14,13 +16,13 @@ pub(crate) struct Reading {
     pub(crate) has_lost_host: bool,
 }
 
-/// The readings disagree, and no policy among theirs has the rules of all the others.
+/// The readings of a path would send its request to different units or lanes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct AmbiguousPath;
 
 impl From<AmbiguousPath> for Refusal {
     fn from(_: AmbiguousPath) -> Self {
-        Self::from(Reason::BadPath).because("Servers read this path in ways that have different policies.")
+        Self::from(Reason::BadPath).because("Servers read this path in ways that are routed differently.")
     }
 }
 
@@ -185,12 +187,36 @@ fn decoded(path: &str, wanted: impl Fn(u8) -> bool) -> String {
 }
 
 /// A path in normal form, as a router sees it that ignores case and decodes within each segment.
-pub(crate) fn caseless(path: &str) -> String {
-    decoded(path, |byte| byte != b'/').to_ascii_lowercase()
+pub(crate) fn caseless(path: &str) -> Cow<'_, str> {
+    if !path.bytes().any(|byte| byte == b'%' || byte.is_ascii_uppercase()) {
+        return path.into();
+    }
+    let mut path = decoded(path, |byte| byte != b'/');
+    path.make_ascii_lowercase();
+    path.into()
 }
 
-/// The first of the `matches` that has the rules of all the others.
-pub(crate) fn covering<T: Copy>(matches: &[T], covers: impl Fn(T, T) -> bool) -> Result<T, AmbiguousPath> {
+/// Chooses what a request for `path` is routed by. `matches` has what its normal form matches, and then what each
+/// other reading does.
+///
+/// That is the first match that `covers` the rules of all the others. If there is none, a path such as
+/// `/pay;jsessionid=1` goes as a servlet container reads it, since those make such paths themselves.
+pub(crate) fn choose_match<T: Copy>(
+    path: &str,
+    matches: &[T],
+    covers: impl Fn(T, T) -> bool,
+) -> Result<T, AmbiguousPath> {
     let covers_all = |&chosen: &T| matches.iter().all(|&other| covers(chosen, other));
-    matches.iter().copied().find(covers_all).ok_or(AmbiguousPath)
+    match (matches.iter().copied().find(covers_all), matches) {
+        (Some(chosen), _) => Ok(chosen),
+        (None, &[_, without_parameters]) if has_only_final_parameters(path) => Ok(without_parameters),
+        (None, _) => Err(AmbiguousPath),
+    }
+}
+
+/// Whether backends differ on nothing but the parameters that follow the last segment.
+fn has_only_final_parameters(path: &str) -> bool {
+    path.split_once(';').is_some_and(|(bare, parameters)| {
+        !bare.ends_with('/') && !may_be_read_otherwise(bare) && !parameters.contains(['/', '\\', '%'])
+    })
 }

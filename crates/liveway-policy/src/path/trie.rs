@@ -59,14 +59,14 @@ impl<T> PathTrie<T> {
             return Vec::new();
         }
         let readings = other_readings(path);
-        let counted = readings.iter().filter(|reading| self.is_aimed_at(reading, false));
+        let counted = readings.iter().filter(|reading| self.is_worth_heeding(reading, false));
         counted.map(|reading| self.find_normal(&reading.path, false)).collect()
     }
 
     /// False for a reading that has lost its first segment and then matches nothing but the root.
     ///
     /// Careless clients double the first slash of ordinary paths, and those must not count as ambiguous.
-    pub(crate) fn is_aimed_at(&self, reading: &Reading, dotted: bool) -> bool {
+    pub(crate) fn is_worth_heeding(&self, reading: &Reading, dotted: bool) -> bool {
         let is_below_root =
             |found: &T| !self.prefix.iter().chain(&self.exact).any(|root| std::ptr::eq(root, found));
         !reading.has_lost_host || self.find_normal(&reading.path, dotted).is_some_and(is_below_root)

@@ -124,14 +124,6 @@ impl EffectivePolicy {
         !other.has_permissions() || self.permissions == other.permissions
     }
 
-    /// Whether each counter of the limits of `other` counts under this policy too.
-    pub(super) fn has_limits_of(&self, other: &Self) -> bool {
-        let has_rate = |limit: &RateLimit| self.rate_limits.iter().any(|own| own.key == limit.key);
-        let has_concurrency =
-            |limit: &ConcurrencyLimit| self.concurrency_limits.iter().any(|own| own.key == limit.key);
-        other.rate_limits.iter().all(has_rate) && other.concurrency_limits.iter().all(has_concurrency)
-    }
-
     /// Whether a call under this policy keeps to the unit and the lane that `other` asks for.
     pub(super) fn has_routing_of(&self, other: &Self) -> bool {
         let keeps_unit = match other.live.unit_policy {

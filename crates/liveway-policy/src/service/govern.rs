@@ -1,13 +1,9 @@
 //! Finds the policy that governs a request, and decides whether the request is a write.
 
-use std::iter::once;
-
-use smallvec::{SmallVec, smallvec};
-
 use super::compiled::{Group, Service, ServicePath};
 use super::effective::EffectivePolicy;
 use crate::format::service::ServiceType;
-use crate::path::{PathTrie, Reading, caseless, covering, normal, other_readings};
+use crate::path::{normal, other_readings};
 use crate::request::Request;
 
 const HTTP_VERBS: [&str; 9] =
@@ -21,8 +17,8 @@ pub struct Governed<'s, 'r> {
     pub method: &'r str,
     /// Whether `writeProtect` marks the request as a write.
     pub write: bool,
-    /// Whether backends may read the path as one with rules that this policy lacks. A server or a gateway must
-    /// then refuse the request.
+    /// Whether backends may read the path as one that is routed differently. A server or a gateway must then
+    /// refuse the request.
     pub is_ambiguous: bool,
 }
 
@@ -55,71 +51,29 @@ impl Service {
     /// content type.
     #[inline]
     pub fn govern<'s, 'r>(&'s self, group: &Group, request: &Request<'r>, grpc: bool) -> Governed<'s, 'r> {
-        let path = request.uri.path();
-        let verb = request.method.as_str();
-        let usual = self.govern_path(group, path, verb, grpc, |path| group.paths.find(path, self.is_rpc()));
+        let usual = self.govern_usual(group, request, grpc);
         if !group.has_paths {
             return usual;
         }
-
-        let readings = other_readings(path);
-        if readings.is_empty() && group.caseless_paths.is_none() {
-            return usual;
-        }
-        self.govern_all_readings(group, usual, &readings, request, grpc)
+        let readings = other_readings(request.uri.path());
+        if readings.is_empty() { usual } else { self.govern_for_all(usual, &readings, group, request, grpc) }
     }
 
-    /// Finds a policy that has the rules of every reading of the request's path.
-    ///
-    /// Paths are case-sensitive, as in JoyLive. But Express ignores case, and that must not open a door. So another
-    /// case counts as a reading for the sake of its permissions, and for nothing else.
-    fn govern_all_readings<'s, 'r>(
+    /// Governs the normal form of a request's path.
+    #[inline]
+    pub(super) fn govern_usual<'s, 'r>(
         &'s self,
         group: &Group,
-        usual: Governed<'s, 'r>,
-        readings: &[Reading],
         request: &Request<'r>,
         grpc: bool,
     ) -> Governed<'s, 'r> {
-        let verb = request.method.as_str();
-        let dotted = self.is_rpc();
-        let govern = |path: &str, caseless_paths: Option<&PathTrie<ServicePath>>| {
-            let read = self.govern_path(group, path, verb, grpc, |path| match caseless_paths {
-                Some(paths) => paths.find_normal(&caseless(path), dotted),
-                None => group.paths.find_normal(path, dotted),
-            });
-            Governed { effective: read.effective, write: read.write, ..usual }
-        };
-        let adds_permissions =
-            |other: &Governed<'_, '_>| !usual.effective.has_permissions_of(other.effective);
-
-        let mut matches: SmallVec<[_; 2]> = smallvec![usual];
-        for reading in readings {
-            let other = govern(&reading.path, None);
-            if group.paths.is_aimed_at(reading, dotted) || adds_permissions(&other) {
-                matches.push(other);
-            }
-        }
-        if let Some(caseless_paths) = &group.caseless_paths {
-            let usual_path = normal(request.uri.path());
-            let paths = once(&*usual_path).chain(readings.iter().map(|reading| &*reading.path));
-            matches.extend(paths.map(|path| govern(path, Some(caseless_paths))).filter(adds_permissions));
-        }
-
-        let covers = |chosen: Governed<'_, '_>, other: Governed<'_, '_>| {
-            // Each declared path has its own copy of the group's limits, so those are nothing to escape.
-            let is_group = other.effective.index == group.effective;
-            chosen.effective.has_permissions_of(other.effective)
-                && (is_group || chosen.effective.has_limits_of(other.effective))
-                && chosen.effective.has_routing_of(other.effective)
-                && (chosen.write || !other.write)
-        };
-        covering(&matches, covers).unwrap_or(Governed { is_ambiguous: true, ..usual })
+        let find = |path: &str| group.paths.find(path, self.is_rpc());
+        self.govern_path(group, request.uri.path(), request.method.as_str(), grpc, find)
     }
 
     /// Governs one reading of a request's path. `find` looks a path up among the declared ones.
     #[inline]
-    fn govern_path<'s, 'r, 'g>(
+    pub(super) fn govern_path<'s, 'r, 'g>(
         &'s self,
         group: &Group,
         url_path: &'r str,

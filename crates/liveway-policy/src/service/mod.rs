@@ -24,6 +24,7 @@ mod live;
 mod methods;
 mod permission;
 mod rate_limit;
+mod readings;
 mod scope;
 mod services;
 mod setting;

@@ -9,7 +9,7 @@ use super::live_space::Space;
 use super::rule::Rule;
 use super::variable::{Parameter, Source};
 use crate::keys::Keys;
-use crate::path::{PathTrie, covering};
+use crate::path::{PathTrie, choose_match};
 use crate::request::Request;
 use crate::{Map, Text};
 
@@ -115,7 +115,7 @@ impl Domain {
         }
 
         let entries: Vec<_> = once(usual).chain(others.into_iter().map(entry_of)).collect();
-        covering(&entries, Entry::covers).unwrap_or(Entry { is_ambiguous: true, ..usual })
+        choose_match(path, &entries, Entry::covers).unwrap_or(Entry { is_ambiguous: true, ..usual })
     }
 
     /// The entry of a request for this path, with this value of the path's business parameter.

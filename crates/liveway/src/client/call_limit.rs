@@ -9,7 +9,7 @@ use super::attempt::Attempt;
 use super::failure::AttemptFailure;
 use super::{ClientLayer, ClientService, Steps};
 use crate::protocol::body::Body;
-use crate::runtime::rate_limits;
+use crate::runtime::rate_limits::{self, Matching};
 
 /// Applies the `rateLimitPolicies` of the service called, if [`limit_calls`](crate::Builder::limit_calls)
 /// is on. An attempt whose turn does not come within `maxWaitMs` is not sent, and gets 429 or
@@ -80,8 +80,15 @@ pub(super) fn reserve(
 
     let limiters = &call.policy_state().rate_limiters;
     let time_left = call.deadline.at - attempt.now;
-    let matching =
-        rate_limits::matching(limits, limiters, &call.policy_request(request), call.keys(), time_left);
+    let mut matching = Matching::new();
+    rate_limits::add_matching(
+        &mut matching,
+        limits,
+        limiters,
+        &call.policy_request(request),
+        call.keys(),
+        time_left,
+    );
     let wait = rate_limits::admit(&matching, attempt.now, call.clock())
         .map_err(|refusal| AttemptFailure::refused(call, refusal))?;
     Ok((!wait.is_zero()).then_some(wait))

@@ -15,24 +15,25 @@ use crate::state::rate_limit::{RateLimiter, reserve_all};
 /// The limiters that apply to a request, each with the longest wait that it allows.
 pub(crate) type Matching<'a> = SmallVec<[(&'a Arc<RateLimiter>, Nanos); 4]>;
 
-/// Picks the limiters whose limit's conditions the request meets. `limiters` has one for each of `limits`.
+/// Adds the limiters whose limit's conditions the request meets, each once.
+/// `limiters` has one for each of `limits`.
 ///
 /// No limiter is allowed a longer wait than `time_left`, the time until the request's deadline.
 #[inline(always)]
-pub(crate) fn matching<'a>(
+pub(crate) fn add_matching<'a>(
+    matching: &mut Matching<'a>,
     limits: &[RateLimit],
     limiters: &'a [Arc<RateLimiter>],
     request: &Request<'_>,
     keys: &Keys,
     time_left: Nanos,
-) -> Matching<'a> {
-    let mut matching = Matching::new();
+) {
     for (limit, limiter) in limits.iter().zip(limiters) {
-        if limit.when.matches(request, keys) {
+        let is_new = matching.iter().all(|(known, _)| !Arc::ptr_eq(known, limiter));
+        if is_new && limit.when.matches(request, keys) {
             matching.push((limiter, max_wait(limit).min(time_left)));
         }
     }
-    matching
 }
 
 /// The longest wait that a limit allows.

@@ -1,13 +1,12 @@
 //! Limiting how many requests run at once.
 
 use liveway_policy::request::Request;
-use liveway_policy::service::EffectivePolicy;
 use liveway_policy::{Reason, Refusal};
 use tower::Layer;
 
 use super::admission::{Admission, Verdict, Waited};
+use super::policies::Policies;
 use super::{ServerLayer, ServerService, Steps};
-use crate::runtime::provided::Limits;
 
 /// Applies this service's `concurrencyLimitPolicies`. A request that gets no permit within `maxWaitMs`
 /// gets 429, or `RESOURCE_EXHAUSTED`.
@@ -67,18 +66,20 @@ impl<S> Layer<S> for ConcurrencyLimitLayer {
 #[inline]
 pub(super) fn acquire(
     admission: &mut Admission,
-    effective: &EffectivePolicy,
-    limits: &Limits,
+    policies: Policies<'_>,
     request: &Request<'_>,
 ) -> Result<Verdict, Refusal> {
     if !admission.steps.contains(Steps::CONCURRENCY_LIMIT) {
         return Ok(Verdict::Pass);
     }
 
-    let all = effective.concurrency_limits.iter().zip(&limits.concurrency_limiters);
+    let all = policies
+        .iter()
+        .flat_map(|(policy, limits)| policy.concurrency_limits.iter().zip(&limits.concurrency_limiters));
     for (limit, limiter) in all.skip(admission.concurrency_limits_passed) {
         admission.concurrency_limits_passed += 1;
-        if !limit.when.matches(request, &admission.context.data().keys) {
+        let is_held = admission.hold.permits.iter().any(|permit| permit.is_of(limiter));
+        if is_held || !limit.when.matches(request, &admission.context.data().keys) {
             continue;
         }
         match limiter.try_acquire() {

@@ -15,6 +15,7 @@ mod edge;
 mod future;
 mod layer;
 pub(crate) mod permission;
+mod policies;
 pub(crate) mod rate_limit;
 mod response;
 mod session;

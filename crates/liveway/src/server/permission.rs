@@ -2,10 +2,10 @@
 
 use liveway_policy::Refusal;
 use liveway_policy::request::Request;
-use liveway_policy::service::EffectivePolicy;
 use tower::Layer;
 
 use super::admission::Admission;
+use super::policies::Policies;
 use super::{ServerLayer, ServerService, Steps};
 
 /// Applies this service's `permissionPolicies`. A request that they do not allow gets 401, or
@@ -64,11 +64,11 @@ impl<S> Layer<S> for PermissionLayer {
 #[inline]
 pub(super) fn check(
     admission: &mut Admission,
-    effective: &EffectivePolicy,
+    policies: Policies<'_>,
     request: &Request<'_>,
 ) -> Result<(), Refusal> {
     if !admission.take(Steps::PERMISSION) {
         return Ok(());
     }
-    effective.permit(request, &admission.context.data().keys)
+    policies.iter().try_for_each(|(policy, _)| policy.permit(request, &admission.context.data().keys))
 }

@@ -2,14 +2,13 @@
 
 use liveway_policy::Refusal;
 use liveway_policy::request::Request;
-use liveway_policy::service::EffectivePolicy;
 use tower::Layer;
 
 use super::admission::{Admission, Verdict, Waited};
+use super::policies::Policies;
 use super::{ServerLayer, ServerService, Steps};
 use crate::clock::NEVER;
-use crate::runtime::provided::Limits;
-use crate::runtime::rate_limits;
+use crate::runtime::rate_limits::{self, Matching};
 use crate::runtime::view::View;
 
 /// Applies this service's `rateLimitPolicies`. A request whose turn does not come within `maxWaitMs` gets
@@ -70,12 +69,13 @@ impl<S> Layer<S> for RateLimitLayer {
 #[inline]
 pub(super) fn admit(
     admission: &mut Admission,
-    effective: &EffectivePolicy,
-    limits: &Limits,
+    policies: Policies<'_>,
     request: &Request<'_>,
     view: &View,
 ) -> Result<Verdict, Refusal> {
-    if !admission.take(Steps::RATE_LIMIT) || limits.rate_limiters.is_empty() {
+    if !admission.take(Steps::RATE_LIMIT)
+        || policies.iter().all(|(_, limits)| limits.rate_limiters.is_empty())
+    {
         return Ok(Verdict::Pass);
     }
 
@@ -83,13 +83,17 @@ pub(super) fn admit(
     let now = admission.now(clock);
     let context = admission.context.data();
     let time_left = context.deadline.map_or(NEVER, |deadline| clock.at(deadline).saturating_sub(now));
-    let matching = rate_limits::matching(
-        &effective.rate_limits,
-        &limits.rate_limiters,
-        request,
-        &context.keys,
-        time_left,
-    );
+    let mut matching = Matching::new();
+    for (policy, limits) in policies.iter() {
+        rate_limits::add_matching(
+            &mut matching,
+            &policy.rate_limits,
+            &limits.rate_limiters,
+            request,
+            &context.keys,
+            time_left,
+        );
+    }
 
     #[cfg(feature = "redis")]
     if matching.iter().any(|(limiter, _)| limiter.is_shared()) {

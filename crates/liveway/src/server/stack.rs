@@ -7,6 +7,7 @@ use liveway_policy::{Reason, Refusal};
 
 use super::admission::{Admission, Verdict};
 use super::connection::{connection, policy_request};
+use super::policies::Policies;
 use super::{Steps, concurrency_limit, context, edge, permission, rate_limit, tag, unit_guard};
 use crate::runtime::store::Store;
 use crate::runtime::view::View;
@@ -83,21 +84,22 @@ fn apply_policy<B>(
     if governed.is_ambiguous {
         return Err(AmbiguousPath.into());
     }
-    let effective = governed.effective;
-    let limits = &provided.limits[effective.index];
+    let further = provided.service.further_policies(governed.effective, group, &request, admission.is_grpc);
+    let policies = Policies { provided, governing: governed.effective, further: &further };
 
     // A layer that makes no context still needs the routing keys, if its policy looks at them.
-    let needs_keys = admission.steps.contains(Steps::UNIT_GUARD) || effective.has_inbound_conditions;
+    let needs_keys = admission.steps.contains(Steps::UNIT_GUARD)
+        || policies.iter().any(|(policy, _)| policy.has_inbound_conditions);
     if needs_keys && admission.context.is_empty() {
         admission.context = context::read(admission, head, &view.settings)?;
     }
 
     // Permissions come first, so that a caller who is not allowed uses up no limit.
-    permission::check(admission, effective, &request)?;
-    if let Verdict::Wait(permit) = concurrency_limit::acquire(admission, effective, limits, &request)? {
+    permission::check(admission, policies, &request)?;
+    if let Verdict::Wait(permit) = concurrency_limit::acquire(admission, policies, &request)? {
         return Ok(Verdict::Wait(permit));
     }
-    if let Verdict::Wait(turn) = rate_limit::admit(admission, effective, limits, &request, view)? {
+    if let Verdict::Wait(turn) = rate_limit::admit(admission, policies, &request, view)? {
         return Ok(Verdict::Wait(turn));
     }
     // The guard comes after every wait, so that a write starts as soon as it is admitted.

@@ -29,6 +29,12 @@ pub(crate) struct ConcurrencyLimiter {
 /// The right to run one request. Dropping it gives it back.
 pub(crate) struct Permit(Arc<ConcurrencyLimiter>);
 
+impl Permit {
+    pub(crate) fn is_of(&self, limiter: &Arc<ConcurrencyLimiter>) -> bool {
+        Arc::ptr_eq(&self.0, limiter)
+    }
+}
+
 /// How full a concurrency limit is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Usage {
