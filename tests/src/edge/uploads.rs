@@ -1,5 +1,6 @@
-//! HTTP/1.1 requests whose bodies are not read.
+//! HTTP/1.1 uploads, above all those that are not read.
 
+use http_body_util::BodyExt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -71,5 +72,19 @@ async fn the_idle_timeout_frees_a_permit_whatever_the_socket_is_waiting_for() {
         let _client = tokio::spawn(async move { (stream.write_all(&request).await, stream) });
         permits_become(1.0, &governance).await;
         permits_become(0.0, &governance).await;
+    }
+}
+
+#[tokio::test]
+async fn trailers_that_were_not_announced_reach_no_http2_instance() {
+    let show = async |body: axum::body::Body| format!("{:?}", body.collect().await.unwrap().trailers());
+    let instance = format!("{},protocol=h2", serve(axum::Router::new().fallback(show)).await);
+    let gateway = serve_gateway(&govern("gateway", &[], &instance).await).await;
+
+    for (announcement, expected) in [("", "None"), ("Trailer: x-sum\r\n", r#"Some({"x-sum": "7"})"#)] {
+        let head = "POST / HTTP/1.1\r\nHost: svc\r\nConnection: close\r\nTransfer-Encoding: chunked\r\n";
+        let answer =
+            raw(gateway, &format!("{head}{announcement}\r\n3\r\ntea\r\n0\r\nx-sum: 7\r\n\r\n")).await;
+        assert!(answer.ends_with(expected), "{answer}");
     }
 }

@@ -1,8 +1,10 @@
 //! The client's HTTP/2 connections: what a server has not taken, and what one request may do to the others.
 
 use std::net::SocketAddr;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::task::{Context, Poll};
 
 use axum::routing::{any, get};
 use futures_util::future::{FutureExt, join_all};
@@ -60,7 +62,7 @@ async fn no_stream_above_a_goaway_fails_and_none_runs_twice() {
             async move {
                 let mut last = 0;
                 for _ in 0..per_connection {
-                    last = peer.next_request().await?;
+                    last = peer.next_end_of_stream().await?;
                     counter.fetch_add(1, Ordering::Relaxed);
                     peer.send(ok(last, END_STREAM)).await;
                 }
@@ -80,9 +82,9 @@ async fn no_stream_above_a_goaway_fails_and_none_runs_twice() {
 #[tokio::test]
 async fn a_refused_stream_is_sent_again_even_to_a_host_that_is_no_service() {
     let address = serve_frames(&[], async |mut peer, _| {
-        let refused = peer.next_request().await?;
+        let refused = peer.next_end_of_stream().await?;
         peer.send(reset(refused, Reason::REFUSED_STREAM)).await;
-        let taken = peer.next_request().await?;
+        let taken = peer.next_end_of_stream().await?;
         peer.send(ok(taken, END_STREAM)).await;
         peer.next_of(&[]).await
     })
@@ -107,13 +109,47 @@ async fn a_large_body_that_one_instance_does_not_take_goes_to_another() {
 }
 
 #[tokio::test]
+async fn a_body_of_any_length_is_sent_again_if_little_of_it_has_gone() {
+    let refusing = serve_frames(&[], async |mut peer, _| {
+        peer.next_of(&[DATA]).await?;
+        peer.send(go_away(0, Reason::NO_ERROR)).await;
+        peer.next_of(&[]).await
+    })
+    .await;
+    let members = format!("{refusing},protocol=h2 {},protocol=h2,weight=0", serve(echo()).await);
+    let client = govern("caller", &[], &members).await.client();
+
+    let body = Body::new(SizedStream(streamed((0..100).map(|_| data(vec![7; 15_000]))), 1_500_000));
+    assert!(send(&client, request("POST /", &[]).map(|_| body)).await.body.ends_with(&vec![7; 1_500_000]));
+}
+
+/// A body that streams, and states its length.
+struct SizedStream(Body, u64);
+
+impl http_body::Body for SizedStream {
+    type Data = bytes::Bytes;
+    type Error = liveway::CallError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<http_body::Frame<Self::Data>, Self::Error>>> {
+        Pin::new(&mut self.0).poll_frame(cx)
+    }
+
+    fn size_hint(&self) -> http_body::SizeHint {
+        http_body::SizeHint::with_exact(self.1)
+    }
+}
+
+#[tokio::test]
 async fn a_cold_burst_keeps_to_the_servers_limit_and_waits_for_no_stream_to_end() {
     let address = serve_frames(&[(MAX_CONCURRENT_STREAMS, 3)], async |mut peer, _| {
         for _ in 0..3 {
-            let stream = peer.next_request().await?;
+            let stream = peer.next_end_of_stream().await?;
             peer.send(ok(stream, 0)).await;
         }
-        let too_many = peer.next_request().await?;
+        let too_many = peer.next_end_of_stream().await?;
         peer.send(reset(too_many, Reason::PROTOCOL_ERROR)).await;
         Some(())
     })
@@ -134,7 +170,7 @@ async fn a_reset_has_the_status_that_grpc_gives_it_before_and_after_the_head() {
     {
         for has_head in [false, true] {
             let address = serve_frames(&[], move |mut peer, _| async move {
-                let stream = peer.next_request().await?;
+                let stream = peer.next_end_of_stream().await?;
                 let head = if has_head { ok(stream, 0) } else { Vec::new() };
                 peer.send([head, reset(stream, code)].concat()).await;
                 peer.next_of(&[]).await
@@ -152,7 +188,7 @@ async fn a_reset_has_the_status_that_grpc_gives_it_before_and_after_the_head() {
 async fn unread_streams_of_tiny_frames_harm_no_other() {
     const FRAMES: usize = 100_000;
     let address = serve_frames(&[], async |mut peer, _| {
-        while let Some(stream) = peer.next_request().await {
+        while let Some(stream) = peer.next_end_of_stream().await {
             let frames = if stream == 1 { 0 } else { FRAMES };
             peer.send([ok(stream, 0), frame(DATA, 0, stream, b"x").repeat(frames)].concat()).await;
         }
@@ -200,9 +236,23 @@ async fn a_large_head_fails_by_itself_and_counts_against_nobody() {
 }
 
 #[tokio::test]
+async fn a_field_that_grows_when_it_is_coded_and_announced_trailers_share_no_connection() {
+    let port = async |peer: axum::extract::ConnectInfo<SocketAddr>| peer.0.port().to_string();
+    let client = client_of(serve(with_quiet_route().fallback(port)).await).await;
+    let shared = ask(&client, "/", &[]).await;
+    let _bystander = Bystander::of(&client).await;
+
+    assert_eq!(ask(&client, "/", &[("x-note", &"a".repeat(3_000))]).await, shared);
+    assert_ne!(ask(&client, "/", &[("x-note", &"\\".repeat(3_000))]).await, shared);
+    for _ in 0..2 {
+        assert_ne!(ask(&client, "POST /", &[("trailer", "x-sum")]).await, shared);
+    }
+}
+
+#[tokio::test]
 async fn large_trailers_fail_by_themselves() {
     let address = serve_frames(&[], async |mut peer, _| {
-        let first = peer.next_request().await?;
+        let first = peer.next_end_of_stream().await?;
         peer.send(ok(first, 0)).await;
         peer.next_of(&[CONTINUATION]).await
     })
@@ -274,7 +324,7 @@ async fn a_connection_closes_once_its_pool_and_its_streams_are_gone() {
     let address = serve_frames(&[], move |mut peer, _| {
         let closed = closed.clone();
         async move {
-            while let Some(stream) = peer.next_request().await {
+            while let Some(stream) = peer.next_end_of_stream().await {
                 peer.send(ok(stream, 0)).await;
             }
             closed.send(()).unwrap();

@@ -97,8 +97,8 @@ impl Peer {
         }
     }
 
-    /// Reads until some request has ended, and returns its stream.
-    pub(crate) async fn next_request(&mut self) -> Option<u32> {
+    /// Reads until some request or response has ended, and returns its stream.
+    pub(crate) async fn next_end_of_stream(&mut self) -> Option<u32> {
         loop {
             let frame = self.next_of(&[HEADERS, DATA]).await?;
             if frame.flags & END_STREAM != 0 {
@@ -124,7 +124,8 @@ where
         for number in 0.. {
             let (mut stream, _) = socket.accept().await.unwrap();
             stream.set_nodelay(true).unwrap();
-            if stream.read_exact(&mut [0; PREFACE.len()]).await.is_ok() {
+            let mut start = [0; PREFACE.len()];
+            if stream.read_exact(&mut start).await.is_ok() && start == PREFACE {
                 let mut peer = Peer(stream);
                 peer.send(settings.clone()).await;
                 tokio::spawn(play(peer, number));

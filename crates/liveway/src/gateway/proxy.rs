@@ -14,14 +14,14 @@ use liveway_policy::space::Entry;
 use liveway_policy::{Reason, Refusal};
 use tower::{BoxError, Service};
 
-use super::trailers::ScreenedBody;
+use super::trailers::screened;
 use super::websocket::WebSocket;
 use super::{Cluster, ForwardLayer, correction, headers};
 use crate::BoxFuture;
 use crate::client::{Call, Steps, call_for_gateway, refusal_for};
 use crate::context::Context;
 use crate::governance::Governance;
-use crate::protocol::body::{Body, Foreign};
+use crate::protocol::body::Body;
 use crate::protocol::error::{CallError, CallErrorKind};
 use crate::runtime::callee::{Callee, Target};
 use crate::runtime::view::View;
@@ -61,7 +61,7 @@ impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let tables = self.0.clone();
-        let mut request = request.map(|inner| Body::new(ScreenedBody { inner: Foreign { inner } }));
+        let mut request = screened(request);
         Box::pin(async move {
             let view = view_of(&request, &tables.governance.0.runtime.store);
             let is_grpc = is_grpc(request.headers());

@@ -96,15 +96,13 @@ impl Recording {
 impl StreamRecording {
     fn new(source: Body, limit: usize) -> Self {
         let size_hint = source.size_hint();
-        let is_known_to_be_too_long = size_hint.lower() > limit as u64;
-
         Self(Arc::new(Mutex::new(Shared {
             source,
             size_hint,
             chunks: Chunks::default(),
             trailers: None,
             bytes_read: 0,
-            limit: if is_known_to_be_too_long { 0 } else { limit },
+            limit,
             source_ended: false,
             source_failed: false,
             current_attempt: 0,

@@ -5,6 +5,7 @@
 //! | A request that | Could make the server | So |
 //! |---|---|---|
 //! | has a large head | close the connection | it is sent [alone](head_size), until the server is known to take it |
+//! | announces trailers | close the connection, as nginx does | it is sent alone |
 //! | is cancelled at once, with many others | take that for an attack | the resets are [paced](resets) |
 //! | sends more than the server reads | stop every upload on the connection | later requests go to another |
 
@@ -17,9 +18,10 @@ mod task;
 
 use std::sync::Arc;
 
-use http::header::HOST;
+use http::header::{HOST, TRAILER};
 use http::{Extensions, Method, Request, Response, Uri, Version};
 use http_body::Body as _;
+use liveway_policy::request::field;
 use parking_lot::Mutex;
 use tower::BoxError;
 
@@ -65,12 +67,15 @@ impl Http2Connections {
     ) -> Result<Response<Body>, CallError> {
         prepare(&mut request).map_err(|cause| CallError::new(CallErrorKind::Request, cause))?;
         let head_size = HeadSize::of_request(&request);
+        let announces_trailers = field(request.headers(), &TRAILER).is_some();
         let saved = SavedRequest::of(&mut request, HTTP2_RESEND_BYTES);
 
         let mut refusals = 0;
         let mut tries = 0;
         loop {
-            let stream = self.open_stream(connector, head_size, time_limit).await?;
+            let is_harmless = !announces_trailers && self.server.takes(head_size);
+            let sharing = if is_harmless { Sharing::Shared } else { Sharing::Alone };
+            let stream = self.open_stream(connector, sharing, time_limit).await?;
             let (error, is_refusal) = match stream::exchange(stream, request, head_size).await {
                 Ok(response) => return Ok(response),
                 Err(StreamFailure::Failed(error)) => return Err(error),
@@ -97,11 +102,10 @@ impl Http2Connections {
     async fn open_stream(
         &self,
         connector: &Arc<Connector>,
-        head_size: HeadSize,
+        sharing: Sharing,
         time_limit: TimeLimit,
     ) -> Result<stream::OpenStream, CallError> {
         loop {
-            let sharing = if self.server.takes(head_size) { Sharing::Shared } else { Sharing::Alone };
             let reserved = self.reserve_stream(connector, sharing).ok_or_else(all_full)?;
             // Room that was reserved before the server's settings came may turn out not to exist.
             if let Some(stream) = time_limit.wait_for(reserved.open()).await? {

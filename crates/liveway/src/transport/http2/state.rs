@@ -47,7 +47,7 @@ pub(super) enum Sharing {
     Shared,
     /// It is past the server's limit, and h2 holds it back until another stream has ended.
     Queued,
-    /// No other stream is on the connection until this one's response has begun.
+    /// No other stream is on the connection until the server has shown that it accepts this one.
     Alone,
 }
 
@@ -218,7 +218,7 @@ impl StreamPermit {
 
 impl Drop for StreamPermit {
     fn drop(&mut self) {
-        // The server may yet close the connection over the head that it has not answered.
+        // The server may yet close the connection over what it was sent.
         if self.is_alone() {
             self.connection.retire();
         }

@@ -9,8 +9,10 @@ use std::task::{Context, Poll, Waker, ready};
 use bytes::Bytes;
 use h2::client::{ResponseFuture, SendRequest};
 use h2::{RecvStream, SendStream};
+use http::header::TRAILER;
 use http::{HeaderMap, Method, Request, Response, StatusCode};
 use http_body::Body as _;
+use liveway_policy::request::field;
 use liveway_policy::{Reason, Refusal};
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
@@ -46,11 +48,12 @@ pub(super) async fn exchange(
     head_size: HeadSize,
 ) -> Result<Response<Body>, StreamFailure> {
     let is_head_request = request.method() == Method::HEAD;
+    let announces_trailers = field(request.headers(), &TRAILER).is_some();
     let mut unanswered = send_request(stream, request, head_size)?;
     let (answer, mut running) = unanswered.answer().await;
     let response = answer.map_err(|error| failure_of(error, &running.permit, head_size))?;
 
-    if running.permit.is_alone() && is_acceptance(&response) {
+    if running.permit.is_alone() && !announces_trailers && is_acceptance(&response) {
         running.permit.connection.server.has_accepted(head_size);
         running.permit.share();
     }
@@ -172,7 +175,8 @@ fn failure_of(error: h2::Error, permit: &StreamPermit, head_size: HeadSize) -> S
     }
 
     if permit.is_alone() && (is_remote || error.is_io()) {
-        let cause = format!("{error}, perhaps for the request's head of {} bytes", head_size.bytes);
+        let cause =
+            format!("{error}, perhaps for the request's trailers or its head of {} bytes", head_size.bytes);
         return StreamFailure::Failed(CallError::new(CallErrorKind::NoAnswer, cause).excusing_the_instance());
     }
     StreamFailure::Failed(CallError::of_stream(error))
