@@ -1,9 +1,13 @@
 //! Whom the gateway blames for a failure, and what it says of it.
 
+use http_body_util::BodyExt;
+use liveway::gateway::Gateway;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tower::ServiceExt;
 
 use super::connections::listing;
+use crate::rig::frames::{END_STREAM, ok, serve_frames};
 use crate::rig::*;
 
 #[tokio::test]
@@ -81,4 +85,44 @@ async fn the_command_raises_its_soft_limit_on_open_files() {
         assert!(head.starts_with("HTTP/1.1 200"), "{head}");
         crowd.push(stream);
     }
+}
+
+#[tokio::test]
+async fn a_request_that_cannot_go_out_in_http2_opens_no_breaker_of_an_http2_service() {
+    let instance = serve_frames(&[], async |mut peer, _| {
+        while let Some(stream) = peer.next_end_of_stream().await {
+            peer.send(ok(stream, END_STREAM)).await;
+        }
+    })
+    .await;
+    let websocket = [("host", "svc"), ("connection", "upgrade"), ("upgrade", "websocket")];
+    let policy = service("circuitBreakPolicies: [{level: SERVICE, minCallsThreshold: 3}]");
+
+    for (label, first, headers) in [(",protocol=h2", "/", &websocket[..]), ("", PLACE, &websocket[..1])] {
+        let governance = govern("gateway", &[&policy], &format!("{instance}{label}")).await;
+        assert_eq!(
+            send(&Gateway::new(&governance), request(first, &[])).await.field("x-liveway-refusal"),
+            ""
+        );
+
+        let url = format!("http://{}/", serve_gateway(&governance).await);
+        for _ in 0..5 {
+            assert_eq!(ask(&plain(), &url, headers).await, "unreachable");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_client_that_breaks_off_its_upload_after_the_response_has_begun_opens_no_breaker() {
+    let instance = serve(axum::Router::new().fallback(async |body: axum::body::Body| body)).await;
+    let policy = service("circuitBreakPolicies: [{level: SERVICE, minCallsThreshold: 1}]");
+    let governance = govern("gateway", &[&policy], &instance.to_string()).await;
+    let (sender, body) = piped();
+    sender.send(data("tea")).unwrap();
+
+    let upload = request("POST /", &[]).map(|_| body);
+    let response = Gateway::new(&governance).oneshot(upload).await.unwrap();
+    sender.send(Err("the client has gone".into())).unwrap();
+    assert!(response.into_body().collect().await.is_err());
+    assert_eq!(metric(&governance.metrics(), &["breakers", "closed"]), 1.0);
 }

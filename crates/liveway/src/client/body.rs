@@ -178,7 +178,7 @@ impl WatchedBody {
         Err(CallError::new(CallErrorKind::Timeout, Refusal::from(Reason::DeadlineExceeded)))
     }
 
-    fn break_off(&mut self, error: CallError) -> Result<Frame<Bytes>, CallError> {
+    fn break_off(&mut self, mut error: CallError) -> Result<Frame<Bytes>, CallError> {
         // A body further in, of ours, reports its own timeout in this way.
         let has_timed_out_inside = error.kind() == CallErrorKind::Timeout && self.reservation.is_none();
         if has_timed_out_inside || self.limits.is_at_deadline() {
@@ -186,6 +186,10 @@ impl WatchedBody {
         }
 
         if let Some(reservation) = &self.reservation {
+            // A response that has begun is cut off when its request's body fails.
+            if reservation.has_upload_failed() {
+                error = CallError::new(CallErrorKind::Request, error);
+            }
             reservation.log_error(&error, self.limits.clock.now());
         }
 

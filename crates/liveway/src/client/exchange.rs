@@ -46,7 +46,7 @@ pub(super) async fn send<S: Inner>(
 ) -> Result<Response<Body>, Box<AttemptFailure>> {
     let call = attempt.call;
     if let Some(reservation) = &mut attempt.reservation {
-        reservation.watch_upload(request.body_mut(), call.clock());
+        reservation.watch_upload(request.body_mut(), call.is_grpc, call.clock());
     }
     let shared = nesting.share(attempt, &report.span, takes_steps, request);
     if takes_steps {

@@ -59,14 +59,16 @@ pub(super) fn error(attempt: &mut Attempt<'_>, error: CallError) -> Box<AttemptF
     AttemptFailure::error(error)
 }
 
-/// A gateway's client can make an attempt fail, which must not count against the instance. It can withhold
-/// its body, or give gRPC's content type to a request for an instance that has only ever spoken plain HTTP.
+/// A gateway's client can make an attempt fail, which must not count against the instance. It can withhold its
+/// body, or send a request that goes out in a protocol that the instance does not speak.
 fn is_clients_fault(call: &Call<'_>, reservation: &Reservation, error: &CallError) -> bool {
+    let is_for_client = call.origin != Origin::Service;
     if call.is_grpc {
-        call.origin != Origin::Service && reservation.is_to_plain_http()
-    } else {
-        reservation.is_upload_stalled() && error.kind() != CallErrorKind::Connect
+        return is_for_client && reservation.is_to_plain_http();
     }
+    let was_sent = error.kind() != CallErrorKind::Connect;
+    let is_wrong_protocol = is_for_client && error.is_of_http1() && reservation.is_to_http2();
+    was_sent && (reservation.is_upload_stalled() || is_wrong_protocol)
 }
 
 /// Judges an attempt whose time is up.

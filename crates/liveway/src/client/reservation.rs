@@ -28,7 +28,7 @@ pub(super) struct Reservation {
     tickets: Tickets,
     /// The member of the pool that counts the attempt as in flight.
     member: Option<usize>,
-    /// Watches a request body that streams, if the policy has breakers.
+    /// Watches a request body that streams.
     upload: Option<Upload>,
     /// From when the time counts as the instance's.
     sent_at: Nanos,
@@ -88,10 +88,12 @@ impl Reservation {
         }
     }
 
-    /// Watches a request's body, so that a slow sender is not taken for a slow instance.
+    /// Watches a request's body, so that a slow or failing sender is not taken for such an instance.
+    ///
+    /// Nearly every gRPC body streams, and HTTP/2 tells by itself when one has failed. So only breakers need those watched.
     #[inline]
-    pub(super) fn watch_upload(&mut self, body: &mut Body, clock: Clock) {
-        if !self.effective().breakers.is_empty() {
+    pub(super) fn watch_upload(&mut self, body: &mut Body, is_grpc: bool, clock: Clock) {
+        if !is_grpc || !self.effective().breakers.is_empty() {
             self.upload = Upload::of(body, clock);
         }
     }
@@ -129,6 +131,17 @@ impl Reservation {
     /// Whether the request's body is keeping the connection waiting.
     pub(super) fn is_upload_stalled(&self) -> bool {
         self.upload_waited_until() == NEVER
+    }
+
+    pub(super) fn has_upload_failed(&self) -> bool {
+        self.upload.as_ref().is_some_and(Upload::has_failed)
+    }
+
+    /// Whether all that is known of the instance is that it speaks HTTP/2: by its label, or by its gRPC answers.
+    pub(super) fn is_to_http2(&self) -> bool {
+        let is_labelled =
+            self.member.is_some_and(|member| self.target.pool.members[member].instance.speaks_h2());
+        is_labelled || self.instance().is_some_and(InstanceState::speaks_only_grpc)
     }
 
     pub(super) fn is_to_plain_http(&self) -> bool {

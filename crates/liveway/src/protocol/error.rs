@@ -168,6 +168,11 @@ impl CallError {
         }
     }
 
+    /// For an error of Liveway's own transport, whether it is that of an HTTP/1.1 connection.
+    pub(crate) fn is_of_http1(&self) -> bool {
+        causes(self).any(|cause| cause.is::<hyper::Error>())
+    }
+
     /// The code with which the server has reset the stream, if it has.
     pub(crate) fn reset_code(&self) -> Option<h2::Reason> {
         let mut errors = causes(self).filter_map(|cause| cause.downcast_ref::<h2::Error>());

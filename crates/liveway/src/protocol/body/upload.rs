@@ -2,8 +2,8 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
@@ -14,8 +14,14 @@ use crate::protocol::error::CallError;
 
 /// Tells when a request's body last kept its connection waiting for data.
 pub(crate) struct Upload {
-    /// The [`UploadBody`] writes this as the connection reads it.
-    waited_until: Arc<AtomicU64>,
+    progress: Arc<Progress>,
+}
+
+/// The [`UploadBody`] writes this as the connection reads it.
+#[derive(Default)]
+struct Progress {
+    waited_until: AtomicU64,
+    has_failed: AtomicBool,
 }
 
 impl Upload {
@@ -27,24 +33,29 @@ impl Upload {
             return None;
         }
 
-        let waited_until = Arc::<AtomicU64>::default();
+        let progress = Arc::<Progress>::default();
         let inner = std::mem::take(body);
-        *body = Body::boxed(UploadBody { inner, waited_until: waited_until.clone(), clock });
-        Some(Self { waited_until })
+        *body = Body::boxed(UploadBody { inner, progress: progress.clone(), clock });
+        Some(Self { progress })
     }
 
     /// When the connection's last wait for the body ended.
     ///
     /// This is 0 if the connection has never waited, and `NEVER` if it is waiting now or the body has failed.
     pub(crate) fn waited_until(&self) -> Nanos {
-        self.waited_until.load(Relaxed)
+        self.progress.waited_until.load(Relaxed)
+    }
+
+    /// Whether the body has broken off.
+    pub(crate) fn has_failed(&self) -> bool {
+        self.progress.has_failed.load(Relaxed)
     }
 }
 
 /// A request's body that records its waits for an [`Upload`].
 struct UploadBody {
     inner: Body,
-    waited_until: Arc<AtomicU64>,
+    progress: Arc<Progress>,
     clock: Clock,
 }
 
@@ -55,12 +66,15 @@ impl http_body::Body for UploadBody {
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         let polled = self.inner.poll(cx);
 
-        let is_stalled = matches!(polled, Poll::Pending | Poll::Ready(Some(Err(_))));
-        if is_stalled {
-            self.waited_until.store(NEVER, Relaxed);
-        } else if self.waited_until.load(Relaxed) == NEVER {
+        let has_failed = matches!(polled, Poll::Ready(Some(Err(_))));
+        if has_failed {
+            self.progress.has_failed.store(true, Relaxed);
+        }
+        if has_failed || polled.is_pending() {
+            self.progress.waited_until.store(NEVER, Relaxed);
+        } else if self.progress.waited_until.load(Relaxed) == NEVER {
             // The clock is read only when a wait ends, and not for each frame.
-            self.waited_until.store(self.clock.now(), Relaxed);
+            self.progress.waited_until.store(self.clock.now(), Relaxed);
         }
         polled
     }

@@ -87,6 +87,11 @@ impl InstanceState {
         self.has_answered_plain_http.load(Relaxed) && !self.has_answered_grpc.load(Relaxed)
     }
 
+    /// Whether the instance has answered a gRPC call, and never a plain request.
+    pub(crate) fn speaks_only_grpc(&self) -> bool {
+        self.has_answered_grpc.load(Relaxed) && !self.has_answered_plain_http.load(Relaxed)
+    }
+
     /// Notes that an attempt goes to the instance.
     ///
     /// If an avoidance has run out, this attempt finds out whether the instance is back. Meanwhile the other
