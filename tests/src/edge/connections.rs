@@ -5,6 +5,7 @@ use std::sync::Arc;
 use futures_util::{StreamExt, stream};
 use http_body_util::{BodyExt, StreamBody};
 use liveway::gateway::{Gateway, Listener};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::Semaphore;
 
 use super::proxy::SHOP;
@@ -83,4 +84,20 @@ async fn a_gibibyte_passes_in_each_direction_in_under_fifty_megabytes() {
         .unwrap();
     println!("the gateway's peak resident memory: {peak} KiB");
     assert!(peak * 1_024 < 50_000_000);
+}
+
+#[tokio::test]
+async fn a_client_that_reads_slowly_and_steadily_is_not_idle() {
+    let instance = serve(axum::Router::new().fallback(async || vec![7_u8; 20 << 20])).await;
+    let governance = govern("gateway", &[&limited_to("gateway", 1)], &instance.to_string()).await;
+    let (gateway, _running, _) =
+        serve_gateway_with(&governance, |listener| listener.idle_timeout(ms(2_000))).await;
+
+    let mut stream = tokio::net::TcpStream::connect(gateway).await.unwrap();
+    stream.write_all(b"GET / HTTP/1.1\r\nHost: svc\r\n\r\n").await.unwrap();
+    for _ in 0..80 {
+        stream.read_exact(&mut [0; 15_000]).await.unwrap();
+        tokio::time::sleep(ms(50)).await;
+    }
+    assert_eq!(metric(&governance.metrics(), &["permits_in_use"]), 1.0);
 }

@@ -74,6 +74,16 @@ async fn a_client_that_expects_a_100_gets_one_unless_it_is_refused() {
 }
 
 #[tokio::test]
+async fn a_refused_upload_is_not_reset_while_its_client_is_sending() {
+    let mut client = Peer::client(serve_gateway(&before_echo().await).await).await;
+    client.send([head(1, END_HEADERS, "POST", "/no", &[]), frame(DATA, 0, 1, b"tea")].concat()).await;
+    assert_eq!(client.next_end_of_stream().await, Some(1));
+
+    client.send([frame(DATA, END_STREAM, 1, b"more"), head(3, WHOLE, "GET", "/", &[])].concat()).await;
+    assert_eq!(client.next_of(&[RESET, HEADERS]).await.unwrap().kind, HEADERS);
+}
+
+#[tokio::test]
 async fn announced_trailers_reach_an_http1_instance_although_a_length_is_stated() {
     let show = async |body: axum::body::Body| format!("{:?}", body.collect().await.unwrap().trailers());
     let instance = serve(axum::Router::new().fallback(show)).await;

@@ -143,3 +143,18 @@ async fn a_shutdown_waits_for_a_socket_until_the_drain_timeout() {
     served.await.unwrap();
     eventually("the socket is cut", async || say(&mut client).await.is_none()).await;
 }
+
+#[tokio::test]
+async fn a_client_that_reads_late_gets_all_that_its_instance_sent_before_closing() {
+    let farewell = async |upgrade: WebSocketUpgrade| {
+        upgrade.on_upgrade(async |mut socket| socket.send(vec![7; 100_000].into()).await.unwrap())
+    };
+    let governance = limited_gateway(serve(axum::Router::new().fallback(farewell)).await).await;
+    let mut client = open(serve_gateway(&governance).await).await.unwrap();
+
+    permits_become(0.0, &governance).await;
+    for _ in 0..3 {
+        client.send(Message::Pong(Default::default())).await.unwrap();
+    }
+    assert_eq!(client.next().await.unwrap().unwrap().len(), 100_000);
+}

@@ -19,6 +19,7 @@
 
 mod admin;
 mod correction;
+mod discard;
 mod forward;
 mod headers;
 mod listener;

@@ -4,18 +4,19 @@ use std::future::pending;
 use std::pin::pin;
 use std::time::Duration;
 
-use futures_util::future::select;
+use futures_util::future::{FutureExt, select};
 use http::{Request, Response};
-use hyper::upgrade::OnUpgrade;
+use hyper::upgrade::{OnUpgrade, Upgraded};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, copy, split};
 use tokio::time::timeout;
 
+use super::discard::{MAX_DISCARD_TIME, discard_input};
 use super::headers;
 use super::listener::Hangup;
 use crate::server::Session;
 
-/// Once one side has closed, the other has this long to follow. A WebSocket is never half open for longer.
+/// Once one side has closed, what the other sends is passed on for this long. Then the permits are given back.
 const CLOSE_TIME: Duration = Duration::from_secs(2);
 
 /// The client's side of a WebSocket that it has asked for.
@@ -41,32 +42,50 @@ impl WebSocket {
         let instance = hyper::upgrade::on(&mut *response);
         headers::ask_for_websocket(response.headers_mut());
 
-        let Self { client, session, hangup } = self;
+        tokio::spawn(self.run(instance));
+    }
+
+    async fn run(self, instance: OnUpgrade) {
+        let Ok((client, instance)) = tokio::try_join!(self.client, instance) else { return };
+        let mut client = TokioIo::new(client);
+        let mut instance = TokioIo::new(instance);
+
         // A copy that waits for the instance to read would not notice that the client's socket is shut.
         let hung_up = async {
-            match hangup {
+            match self.hangup {
                 Some(hangup) => hangup.happened().await,
                 None => pending().await,
             }
         };
-        tokio::spawn(session.scope(async {
-            tokio::select! {
-                () = copy_both_ways(client, instance) => {}
-                () = hung_up => {}
-            }
-        }));
+        let closed_first = tokio::select! {
+            side = self.session.scope(copy_both_ways(&mut client, &mut instance)) => side,
+            () = hung_up => return,
+        };
+
+        // The other side may not have read all that it was sent.
+        let (closed, open) =
+            if closed_first == Side::Client { (client, instance) } else { (instance, client) };
+        drop(closed);
+        discard_input(open, MAX_DISCARD_TIME).await;
     }
 }
 
-async fn copy_both_ways(client: OnUpgrade, instance: OnUpgrade) {
-    let Ok((client, instance)) = tokio::try_join!(client, instance) else { return };
-    let (from_client, to_client) = split(TokioIo::new(client));
-    let (from_instance, to_instance) = split(TokioIo::new(instance));
+#[derive(PartialEq, Eq)]
+enum Side {
+    Client,
+    Instance,
+}
 
-    let upward = pin!(copy_and_close(from_client, to_instance));
-    let downward = pin!(copy_and_close(from_instance, to_client));
-    let ((), other_way) = select(upward, downward).await.factor_first();
+/// Returns the side that closed first.
+async fn copy_both_ways(client: &mut TokioIo<Upgraded>, instance: &mut TokioIo<Upgraded>) -> Side {
+    let (from_client, to_client) = split(client);
+    let (from_instance, to_instance) = split(instance);
+    let upward = pin!(copy_and_close(from_client, to_instance).map(|()| Side::Client));
+    let downward = pin!(copy_and_close(from_instance, to_client).map(|()| Side::Instance));
+
+    let (closed_first, other_way) = select(upward, downward).await.factor_first();
     let _ = timeout(CLOSE_TIME, other_way).await;
+    closed_first
 }
 
 async fn copy_and_close(mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Unpin) {

@@ -9,32 +9,28 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::TryFutureExt;
 use http::header::CONNECTION;
 use http::{HeaderValue, Request, Response, StatusCode};
 use http_body::{Body as _, SizeHint};
-use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::runtime::Handle;
 use tower::ServiceExt;
 
 use super::handler::{Handler, MAX_HEAD_BYTES, Serving, expects_continue};
 use super::supervisor::{Stop, Supervisor};
+use crate::gateway::discard::{UPLOAD_PATIENCE, discard_body};
 use crate::protocol::body::{Body, Polled};
 use crate::protocol::error::CallError;
 use crate::transport::socket::Stream;
 
 /// The longest body that is read to its end for the sake of its connection.
 const MAX_DISCARDED_BYTES: u64 = 64 << 10;
-/// How long a client that was still sending when the connection closed may be silent.
-const LINGER_PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) async fn serve(
     stream: impl Stream + 'static,
@@ -79,7 +75,7 @@ pub(super) async fn serve(
     // hyper answers a head that it cannot read, such as one that is too long, without reading the rest.
     let may_be_sending = is_uploading.load(Relaxed) || ended.is_err_and(|error| error.is_parse());
     if is_released && may_be_sending {
-        socket.linger(LINGER_PATIENCE).await;
+        socket.linger(UPLOAD_PATIENCE).await;
     }
 }
 
@@ -155,11 +151,10 @@ impl http_body::Body for Upload {
 impl Drop for Upload {
     fn drop(&mut self) {
         if self.is_discarded_if_dropped
-            && let Some(mut rest) = self.inner.take()
-            && let Ok(runtime) = Handle::try_current()
+            && let Some(rest) = self.inner.take()
         {
             self.is_uploading.store(false, Relaxed);
-            runtime.spawn(async move { while let Some(Ok(_)) = rest.frame().await {} });
+            discard_body(Body::new(rest));
         }
     }
 }

@@ -14,16 +14,17 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use socket2::SockRef;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
-use tokio::time::timeout;
 
+use crate::gateway::discard::discard_input;
 use crate::transport::socket::write_together;
 
-/// For how long in all a client may go on sending after the gateway has closed its own side.
-const MAX_LINGER_TIME: Duration = Duration::from_secs(30);
-const LINGER_BUFFER_BYTES: usize = 16 << 10;
+/// The kernel takes no more from the gateway while this much has not been sent. Otherwise it would take megabytes,
+/// and a client that reads steadily could seem idle for as long as those last.
+#[cfg(target_os = "linux")]
+const MAX_UNSENT_BYTES: u32 = 128 << 10;
 
 struct Shared {
     stream: Mutex<TcpStream>,
@@ -57,6 +58,8 @@ impl Hangup {
 
 impl SocketControl {
     pub(super) fn new(stream: TcpStream) -> Self {
+        #[cfg(target_os = "linux")]
+        let _ = SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT_BYTES);
         let shared = Shared { stream: Mutex::new(stream), has_moved: false.into() };
         Self { shared: Arc::new(shared), users: watch::Sender::new(()) }
     }
@@ -80,17 +83,10 @@ impl SocketControl {
     }
 
     /// Closes the gateway's side, and discards what comes until the client closes or is silent for `patience`.
-    ///
-    /// Closing a socket that has unread data resets the connection, and the client then loses the part of the
-    /// response that it has not read (RFC 9112, section 9.6).
     pub(super) async fn linger(&self, patience: Duration) {
         let mut socket = self.socket();
-        let mut discarded = vec![0; LINGER_BUFFER_BYTES];
-        let discarding = async {
-            let _ = socket.shutdown().await;
-            while let Ok(Ok(1..)) = timeout(patience, socket.read(&mut discarded)).await {}
-        };
-        let _ = timeout(MAX_LINGER_TIME, discarding).await;
+        let _ = socket.shutdown().await;
+        discard_input(socket, patience).await;
     }
 }
 

@@ -1,6 +1,7 @@
 //! Answering the request on one HTTP/2 stream.
 
 use std::future::poll_fn;
+use std::mem::take;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 use std::time::SystemTime;
@@ -11,10 +12,11 @@ use h2::server::SendResponse;
 use http::header::{DATE, TE};
 use http::{HeaderValue, Request, Response, StatusCode};
 use http_body::Body as _;
-use liveway_policy::request::{field, remove_where};
+use liveway_policy::request::{field, is_grpc, remove_where};
 use tokio::sync::oneshot;
 use tower::ServiceExt;
 
+use crate::gateway::discard::discard_body;
 use crate::gateway::listener::handler::{Handler, expects_continue};
 use crate::protocol::body::{Body, Polled, pass_hints};
 use crate::protocol::error::CallError;
@@ -32,7 +34,7 @@ pub(super) async fn serve(
     let is_bodiless = reply::is_bodiless(&request);
     let length = stated_length(request.headers());
     let mut request = request.map(|stream| receive_body(stream, length, || ()));
-    let mut body_wanted = AwaitedBody::wrap(&mut request);
+    let mut body_wanted = Upload::wrap(&mut request);
 
     let mut response = pin!(handler.oneshot(request));
     let answered = poll_fn(|cx| {
@@ -97,27 +99,39 @@ struct ToClient;
 
 impl Outlet for ToClient {}
 
-/// The body of a client that waits for a 100. As on HTTP/1.1, it gets one when the body is first read, so a
-/// request that is refused is spared the upload.
-struct AwaitedBody {
+/// A request's body, which behaves as it does on HTTP/1.1.
+///
+/// A client that waits for a 100 gets one when the body is first read, so a request that is refused is spared the
+/// upload. If the body is dropped unread, the rest is discarded.
+struct Upload {
     inner: Body,
     on_first_read: Option<oneshot::Sender<()>>,
 }
 
-impl AwaitedBody {
+impl Upload {
     /// If the client waits for a 100, returns what tells when to send it.
+    ///
+    /// A gRPC call is left alone. Its client expects a reset after the status, and may never end its stream.
     fn wrap(request: &mut Request<Body>) -> Option<oneshot::Receiver<()>> {
-        if request.body().is_end_stream() || !expects_continue(request.headers()) {
+        if request.body().is_end_stream() || is_grpc(request.headers()) {
             return None;
         }
-        let (sender, receiver) = oneshot::channel();
-        let inner = std::mem::take(request.body_mut());
-        *request.body_mut() = Body::boxed(Self { inner, on_first_read: Some(sender) });
-        Some(receiver)
+        let (on_first_read, first_read) = expects_continue(request.headers()).then(oneshot::channel).unzip();
+        let inner = take(request.body_mut());
+        *request.body_mut() = Body::boxed(Self { inner, on_first_read });
+        first_read
     }
 }
 
-impl http_body::Body for AwaitedBody {
+impl Drop for Upload {
+    fn drop(&mut self) {
+        if !self.inner.is_end_stream() {
+            discard_body(take(&mut self.inner));
+        }
+    }
+}
+
+impl http_body::Body for Upload {
     type Data = Bytes;
     type Error = CallError;
 
