@@ -1,6 +1,7 @@
 //! Trying again, within one deadline and the service's retry budget.
 
 mod pauses;
+mod resends;
 mod retries;
 mod wait;
 

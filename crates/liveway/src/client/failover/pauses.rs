@@ -7,7 +7,8 @@ use crate::client::balance;
 use crate::clock::Nanos;
 use crate::protocol::body::Body;
 
-/// The pauses that instances have asked of one call. There is at most one for each of its attempts.
+/// The pauses that instances have asked of one call. There is at most one for each of its attempts, and the
+/// one that ends first is first.
 #[derive(Default)]
 pub(super) struct Pauses(Vec<Pause>);
 
@@ -42,31 +43,35 @@ impl Pauses {
         self.0.is_empty()
     }
 
-    /// Where `request` can go after the `failed` attempt. The `tried` members are avoided if there are others.
-    pub(super) fn next_opening(
+    /// Where `request` can go soonest after the `failed` attempt. The `tried` members are avoided if there are others.
+    pub(super) fn first_opening(
         &self,
         failed: &Attempt<'_>,
         request: &Request<Body>,
         tried: &[usize],
     ) -> Opening {
-        let Some(mut member) = balance::foresee(failed, request, tried) else {
-            return self.opening_of(None, failed.member);
+        let Some(usual) = balance::foresee(failed, request, tried) else {
+            return Opening { member: None, at: self.end_of(failed.member) };
         };
-
-        // At first every pause is kept clear of. Then they are accepted one by one, the shortest first.
-        let mut avoided = &self.0[..];
-        while avoided.iter().any(|pause| pause.member == Some(member)) {
-            let members: Vec<_> = avoided.iter().filter_map(|pause| pause.member).collect();
-            member = balance::foresee(failed, request, &members).unwrap_or(member);
-            if members.contains(&member) {
-                avoided = &avoided[1..];
-            }
-        }
-        self.opening_of(Some(member), Some(member))
+        let member = match self.end_of(Some(usual)) {
+            None => usual,
+            Some(_) => self.least_paused(failed, request).unwrap_or(usual),
+        };
+        Opening { member: Some(member), at: self.end_of(Some(member)) }
     }
 
-    fn opening_of(&self, preferred: Option<usize>, expected: Option<usize>) -> Opening {
-        let pause = self.0.iter().find(|pause| pause.member == expected);
-        Opening { member: preferred, at: pause.map(|pause| pause.until) }
+    /// Of the members that routing allows, one that has asked for no pause, or else the one whose pause ends first.
+    fn least_paused(&self, failed: &Attempt<'_>, request: &Request<Body>) -> Option<usize> {
+        let paused: Vec<_> = self.0.iter().filter_map(|pause| pause.member).collect();
+        // The first round avoids all of them, and each further round lets one more in. Routing returns a member
+        // that it was to avoid only if it has no other.
+        (0..paused.len()).find_map(|let_in| {
+            let avoided = &paused[let_in..];
+            balance::foresee(failed, request, avoided).filter(|member| !avoided.contains(member))
+        })
+    }
+
+    fn end_of(&self, member: Option<usize>) -> Option<Nanos> {
+        self.0.iter().find(|pause| pause.member == member).map(|pause| pause.until)
     }
 }

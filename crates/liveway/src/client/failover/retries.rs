@@ -9,9 +9,9 @@ use liveway_policy::service::Mode;
 use tracing::Span;
 
 use super::pauses::{Opening, Pauses};
+use super::resends::{NeverRan, Resends};
 use super::wait::AskedWait;
 use crate::client::attempt::{Attempt, Plan};
-use crate::client::balance;
 use crate::client::call::Call;
 use crate::client::failure::{AttemptFailure, OwnAnswer, reason_of};
 use crate::clock::{Nanos, SECOND, nanos, within};
@@ -21,12 +21,6 @@ use crate::protocol::saved::{HTTP2_RESEND_BYTES, SavedRequest};
 
 /// How long a response is held back in case the rest of it is about to arrive.
 pub(in crate::client) const HOLD_TIME: Nanos = SECOND / 40;
-/// The most resends of a request that never ran. They do not count towards the policy's `retry`.
-const MAX_RESENDS: u32 = 64;
-/// The most of them that follow a closing connection or a refused stream at an instance that was tried before.
-const MAX_REPEATED_RESENDS: u32 = 3;
-/// Without `failover`, no resend begins later in a call than this. A dead region must not be tried to its end.
-const RESEND_TIME: Nanos = 5 * SECOND;
 /// A server that asks for a longer wait ends the retries.
 const LONGEST_WAIT: Nanos = 30 * SECOND;
 /// The pause before a retry is up to this share shorter or longer than the policy's `interval`.
@@ -36,10 +30,9 @@ const JITTER: f64 = 0.25;
 pub(in crate::client) struct Retries {
     /// `None` if another layer sends the request again.
     request: Option<SavedRequest>,
-    resends: u32,
-    repeated_resends: u32,
-    /// The retries so far that count towards the policy's `retry`.
-    counted: u32,
+    resends: Resends,
+    /// How many of the policy's `retry` have been used.
+    retries_used: u32,
     pauses: Pauses,
     /// What the caller gets if nothing better comes.
     best: Option<Box<AttemptFailure>>,
@@ -48,12 +41,11 @@ pub(in crate::client) struct Retries {
 /// What makes a failure one to retry.
 #[derive(Clone, Copy)]
 enum RetryCause {
-    /// No connection could be made.
-    Unreachable,
-    /// A connection did not take the request, though its instance may take it on another.
-    NotTaken,
+    NeverRan(NeverRan),
     /// The request may have run. Its response may have asked for a wait.
-    Sent { asked_wait: Option<AskedWait> },
+    Sent {
+        asked_wait: Option<AskedWait>,
+    },
 }
 
 impl Retries {
@@ -65,9 +57,8 @@ impl Retries {
         let saved = call.retry.resends.then(|| SavedRequest::of(request, bytes_to_keep(call, request)));
         Self {
             request: saved,
-            resends: 0,
-            repeated_resends: 0,
-            counted: 0,
+            resends: Resends::default(),
+            retries_used: 0,
             pauses: Pauses::default(),
             best: None,
         }
@@ -84,21 +75,21 @@ impl Retries {
         let call = attempt.call;
         attempt.reservation = None;
         attempt.span = Span::none();
-        let Some(cause) = self.cause(call, &failure) else { return Err(self.better(failure)) };
+        let Some(cause) = self.cause(call, &failure) else { return Err(self.take_better(failure)) };
 
-        let mut tried = take(&mut attempt.plan.tried);
-        let is_first_at_instance =
-            attempt.member.map_or(self.resends == 0, |member| !tried.contains(&member));
-        if is_first_at_instance {
-            tried.extend(attempt.member);
-        }
-        let opening = self.next_opening(&attempt, cause, &tried);
-        let is_resend =
-            opening.at.is_none() && self.allow_resend(&attempt, cause, is_first_at_instance, &tried);
-        let wait = if is_resend { Some(0) } else { self.allow_retry(call, cause, opening) };
-        let Some(wait) = wait else { return Err(self.better(failure)) };
+        let mut tried = attempt.plan.tried.clone();
+        tried.extend(attempt.member.filter(|member| !attempt.plan.tried.contains(member)));
+        let opening = self.heed_retry_after(&attempt, cause, &tried);
+        let is_resend = match (cause, &self.request) {
+            (RetryCause::NeverRan(cause), Some(saved)) if opening.at.is_none() => {
+                self.resends.spend(cause, &attempt, saved, &tried)
+            }
+            _ => false,
+        };
+        let wait = if is_resend { Some(0) } else { self.spend_retry(call, cause, opening) };
+        let Some(wait) = wait else { return Err(self.take_better(failure)) };
 
-        let best = self.better(release(call, failure).await);
+        let best = self.take_better(release(call, failure).await);
         if wait > 0 {
             let clock = call.clock();
             tokio::time::sleep_until(clock.instant(clock.now() + wait)).await;
@@ -118,7 +109,7 @@ impl Retries {
     }
 
     /// Notes a `Retry-After`, and finds the instance that such waits leave free first.
-    fn next_opening(&mut self, failed: &Attempt<'_>, cause: RetryCause, tried: &[usize]) -> Opening {
+    fn heed_retry_after(&mut self, failed: &Attempt<'_>, cause: RetryCause, tried: &[usize]) -> Opening {
         let now = failed.call.clock().now();
         self.pauses.forget_ended(now);
         if let RetryCause::Sent { asked_wait: Some(AskedWait::RetryAfter(wait)) } = cause {
@@ -126,7 +117,7 @@ impl Retries {
         }
         match &self.request {
             Some(request) if !self.pauses.is_empty() => {
-                self.pauses.next_opening(failed, &request.head(), tried)
+                self.pauses.first_opening(failed, &request.head(), tried)
             }
             _ => Opening::default(),
         }
@@ -143,8 +134,8 @@ impl Retries {
                 may_retry.then_some(RetryCause::Sent { asked_wait: *asked_wait })
             }
             AttemptFailure::Error(error) => match error.kind() {
-                CallErrorKind::Connect => Some(RetryCause::Unreachable),
-                CallErrorKind::Unsent => Some(RetryCause::NotTaken),
+                CallErrorKind::Connect => Some(RetryCause::NeverRan(NeverRan::Unreachable)),
+                CallErrorKind::Unsent => Some(RetryCause::NeverRan(NeverRan::NotTaken)),
                 CallErrorKind::NoAnswer | CallErrorKind::Timeout => unanswered,
                 CallErrorKind::Request | CallErrorKind::Middleware => None,
             },
@@ -153,40 +144,8 @@ impl Retries {
         }
     }
 
-    /// Spends a resend, if the request never ran and sending it again at once may help.
-    fn allow_resend(
-        &mut self,
-        failed: &Attempt<'_>,
-        cause: RetryCause,
-        is_first_at_instance: bool,
-        tried: &[usize],
-    ) -> bool {
-        let call = failed.call;
-        let is_failover = call.retry.mode == Mode::Failover;
-        let is_in_time = is_failover || failed.now.saturating_sub(call.started_at) < RESEND_TIME;
-        let may_help = match cause {
-            RetryCause::Sent { .. } => false,
-            RetryCause::NotTaken => is_first_at_instance || self.repeated_resends < MAX_REPEATED_RESENDS,
-            // Once an instance has come round again, there is no other to turn to at once.
-            RetryCause::Unreachable if is_failover => is_first_at_instance,
-            RetryCause::Unreachable => self.has_untried_instance(failed, tried),
-        };
-
-        let is_allowed = may_help && is_in_time && self.resends < MAX_RESENDS;
-        if is_allowed {
-            self.resends += 1;
-            self.repeated_resends += u32::from(!is_first_at_instance);
-        }
-        is_allowed
-    }
-
-    fn has_untried_instance(&self, failed: &Attempt<'_>, tried: &[usize]) -> bool {
-        let next = self.request.as_ref().and_then(|request| balance::foresee(failed, &request.head(), tried));
-        next.is_some_and(|member| !tried.contains(&member))
-    }
-
     /// Spends a retry, if the policy, the deadline and the budget have one left. Returns the wait before it.
-    fn allow_retry(&mut self, call: &Call<'_>, cause: RetryCause, opening: Opening) -> Option<Nanos> {
+    fn spend_retry(&mut self, call: &Call<'_>, cause: RetryCause, opening: Opening) -> Option<Nanos> {
         if call.retry.mode != Mode::Failover {
             return None;
         }
@@ -206,18 +165,18 @@ impl Retries {
             }
         };
         let is_in_time = now.saturating_add(wait) < call.deadline.at;
-        if !is_in_time || self.counted >= cluster.retries {
+        if !is_in_time || self.retries_used >= cluster.retries {
             return None;
         }
         if matches!(cause, RetryCause::Sent { .. }) && !call.target.state.retry_budget.withdraw() {
             return None;
         }
-        self.counted += 1;
+        self.retries_used += 1;
         Some(wait)
     }
 
-    /// Of the latest failure and the best earlier one, the one that tells the caller more.
-    fn better(&mut self, latest: Box<AttemptFailure>) -> Box<AttemptFailure> {
+    /// Of the latest failure and the best earlier one, takes the one that tells the caller more.
+    fn take_better(&mut self, latest: Box<AttemptFailure>) -> Box<AttemptFailure> {
         let Some(earlier) = self.best.take() else { return latest };
         let had_response = matches!(*earlier, AttemptFailure::RetryableResponse { .. });
         let is_latest_better = match &*latest {
