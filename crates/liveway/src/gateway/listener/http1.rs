@@ -39,7 +39,7 @@ pub(super) async fn serve(
 ) {
     let Serving { handler, connection, header_timeout } = serving;
     let socket = supervisor.socket();
-    let has_had_request = supervisor.has_had_request();
+    let has_had_request = supervisor.first_request_flag();
     let is_uploading = Arc::<AtomicBool>::default();
 
     let uploading = &is_uploading;

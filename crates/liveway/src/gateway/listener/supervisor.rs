@@ -36,7 +36,7 @@ pub(super) enum Stop {
 pub(super) struct Supervisor<'c> {
     socket: &'c SocketControl,
     has_had_request: Arc<AtomicBool>,
-    has_left_wakers: bool,
+    has_registered_waker: bool,
     /// hyper's own header timeout does not run until the protocol is known.
     first_request_timer: Pin<Box<Sleep>>,
 
@@ -71,7 +71,7 @@ impl<'c> Supervisor<'c> {
         Self {
             socket,
             has_had_request: Arc::default(),
-            has_left_wakers: false,
+            has_registered_waker: false,
             first_request_timer: Box::pin(sleep(header_timeout)),
             idle_timer: Box::pin(sleep(tick)),
             tick,
@@ -85,7 +85,7 @@ impl<'c> Supervisor<'c> {
     }
 
     /// The protocol sets this when a request arrives.
-    pub(super) fn has_had_request(&self) -> Arc<AtomicBool> {
+    pub(super) fn first_request_flag(&self) -> Arc<AtomicBool> {
         self.has_had_request.clone()
     }
 
@@ -113,7 +113,7 @@ impl<'c> Supervisor<'c> {
     }
 
     fn poll_stop(&mut self, cx: &mut Context<'_>) -> Poll<Stop> {
-        let is_first_poll = !std::mem::replace(&mut self.has_left_wakers, true);
+        let is_first_poll = !std::mem::replace(&mut self.has_registered_waker, true);
         if (is_first_poll || self.idle_timer.is_elapsed()) && self.poll_idle(cx).is_ready() {
             return Poll::Ready(Stop::TimedOut);
         }

@@ -104,9 +104,14 @@ impl FrameScanner {
     fn fill_field(&mut self, bytes: &mut &[u8], size: usize) -> Option<[u8; FRAME_HEADER_BYTES]> {
         let (taken, rest) = bytes.split_at(bytes.len().min(size - self.field_length));
         self.field[self.field_length..][..taken.len()].copy_from_slice(taken);
-        self.field_length = (self.field_length + taken.len()) % size;
+        self.field_length += taken.len();
         *bytes = rest;
-        (self.field_length == 0).then_some(self.field)
+
+        if self.field_length < size {
+            return None;
+        }
+        self.field_length = 0;
+        Some(self.field)
     }
 }
 

@@ -10,7 +10,7 @@ use liveway_policy::request::{field, remove_where};
 
 pub(crate) use self::frames::{Event, FrameScanner};
 pub(crate) use self::receive::receive_body;
-pub(crate) use self::send::{Outlet, send_body};
+pub(crate) use self::send::{SendControl, send_body};
 
 /// The largest window that HTTP/2 has. With it for the connection, only the streams' own windows hold a
 /// sender back, and an unread stream cannot stop the others.

@@ -18,7 +18,7 @@ const BURST_BYTES: usize = 64 << 10;
 const FRAME_OVERHEAD_BYTES: usize = 256;
 
 /// The part that a stream's connection has in sending a body.
-pub(crate) trait Outlet {
+pub(crate) trait SendControl {
     /// Runs `wait`, which ends when the peer has taken what has been sent so far.
     fn wait_for_peer<F: Future + Send>(&self, wait: F) -> impl Future<Output = F::Output> + Send {
         wait
@@ -35,30 +35,24 @@ pub(crate) trait Outlet {
 pub(crate) async fn send_body(
     stream: &mut SendStream<Bytes>,
     mut body: Body,
-    outlet: &impl Outlet,
+    control: &impl SendControl,
 ) -> Result<(), CallError> {
     let mut burst = 0;
     loop {
-        let next = poll_fn(|cx| match stream.poll_reset(cx) {
-            Poll::Ready(_) => Poll::Ready(None),
-            Poll::Pending => body.poll(cx).map(Some),
-        });
-        let Some(next) = next.await else { return Ok(()) };
-
         // h2 refuses a frame only if its stream has ended, which the next turn of the loop finds.
-        let mut chunk = match next.transpose()?.map(|frame| frame.into_data()) {
-            Some(Ok(chunk)) => chunk,
-            Some(Err(frame)) => {
-                let mut trailers = frame.into_trailers().unwrap_or_default();
+        let mut chunk = match poll_fn(|cx| poll_next(stream, &mut body, cx)).await? {
+            Next::Data(chunk) => chunk,
+            Next::Trailers(mut trailers) => {
                 remove_connection_fields(&mut trailers);
-                outlet.check_trailers(&trailers)?;
+                control.check_trailers(&trailers)?;
                 let _ = stream.send_trailers(trailers);
                 return Ok(());
             }
-            None => {
+            Next::BodyEnded => {
                 let _ = stream.send_data(Bytes::new(), true);
                 return Ok(());
             }
+            Next::StreamEnded => return Ok(()),
         };
 
         // An empty chunk is not sent, since servers close a connection that brings many.
@@ -68,7 +62,7 @@ pub(crate) async fn send_body(
         while !chunk.is_empty() {
             if burst >= BURST_BYTES {
                 stream.reserve_capacity(1);
-                if !outlet.wait_for_peer(poll_fn(|cx| poll_room(stream, cx))).await {
+                if !control.wait_for_peer(poll_fn(|cx| poll_room(stream, cx))).await {
                     return Ok(());
                 }
                 burst = 0;
@@ -83,6 +77,29 @@ pub(crate) async fn send_body(
             }
         }
     }
+}
+
+enum Next {
+    Data(Bytes),
+    Trailers(HeaderMap),
+    BodyEnded,
+    /// The stream has been reset, or its connection has closed.
+    StreamEnded,
+}
+
+fn poll_next(
+    stream: &mut SendStream<Bytes>,
+    body: &mut Body,
+    cx: &mut Context<'_>,
+) -> Poll<Result<Next, CallError>> {
+    if stream.poll_reset(cx).is_ready() {
+        return Poll::Ready(Ok(Next::StreamEnded));
+    }
+    let Some(frame) = ready!(body.poll(cx)) else { return Poll::Ready(Ok(Next::BodyEnded)) };
+    Poll::Ready(Ok(match frame?.into_data() {
+        Ok(chunk) => Next::Data(chunk),
+        Err(frame) => Next::Trailers(frame.into_trailers().unwrap_or_default()),
+    }))
 }
 
 /// Ready with true when the peer has room for more, and with false when the stream has ended.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::state::{ConnectionState, ServerTraits, Sharing, StreamPermit};
+use super::state::{ConnectionState, ServerLimits, Sharing, StreamPermit};
 use super::stream::OpenStream;
 use super::task::{ConnectOutcome, ConnectionTask};
 use crate::clock::{Nanos, SECOND};
@@ -30,7 +30,7 @@ pub(super) struct ReservedStream {
 
 impl Http2Connection {
     /// Starts connecting to `origin`.
-    pub(super) fn open(origin: &Arc<Origin>, connector: &Arc<Connector>, server: &Arc<ServerTraits>) -> Self {
+    pub(super) fn open(origin: &Arc<Origin>, connector: &Arc<Connector>, server: &Arc<ServerLimits>) -> Self {
         let state = Arc::new(ConnectionState::new(server, connector.clock));
         let task =
             ConnectionTask { origin: origin.clone(), connector: connector.clone(), state: state.clone() };

@@ -27,7 +27,7 @@ use tower::BoxError;
 
 use self::connection::{Http2Connection, ReservedStream};
 use self::head_size::HeadSize;
-use self::state::{MAX_STREAMS, ServerTraits, Sharing};
+use self::state::{MAX_STREAMS, ServerLimits, Sharing};
 use self::stream::StreamFailure;
 use super::connect::{Connector, TimeLimit};
 use super::dial::Origin;
@@ -50,7 +50,7 @@ pub(super) struct Http2Connections {
     origin: Arc<Origin>,
     /// The oldest is first. A request takes the first that has room, so the later ones fall idle first.
     connections: Mutex<Vec<Http2Connection>>,
-    server: Arc<ServerTraits>,
+    server: Arc<ServerLimits>,
 }
 
 impl Http2Connections {
@@ -73,7 +73,7 @@ impl Http2Connections {
         let mut refusals = 0;
         let mut tries = 0;
         loop {
-            let is_harmless = !announces_trailers && self.server.takes(head_size);
+            let is_harmless = !announces_trailers && self.server.is_known_to_accept(head_size);
             let sharing = if is_harmless { Sharing::Shared } else { Sharing::Alone };
             let stream = self.open_stream(connector, sharing, time_limit).await?;
             let (error, is_refusal) = match stream::exchange(stream, request, head_size).await {

@@ -22,14 +22,17 @@ pub(super) struct Resets {
 }
 
 impl Resets {
-    /// Counts a stream that did not end in order. True if the connection has had enough of those.
-    pub(super) fn count(&mut self) -> bool {
+    /// Counts a stream that did not end in order.
+    pub(super) fn record(&mut self) {
         self.total = self.total.saturating_add(1);
+    }
+
+    pub(super) fn are_too_many(&self) -> bool {
         self.total >= MAX_RESETS
     }
 
-    /// The time for which the reset of an unanswered stream must wait, if it must.
-    pub(super) fn postpone(&mut self, opened_at: Nanos, now: Nanos) -> Option<Nanos> {
+    /// Books the reset of an unanswered stream. Returns when it may be sent, or `None` for at once.
+    pub(super) fn schedule(&mut self, opened_at: Nanos, now: Nanos) -> Option<Nanos> {
         let accepted_at = opened_at + ACCEPT_TIME;
         if now >= accepted_at {
             return None;

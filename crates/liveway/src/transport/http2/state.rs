@@ -16,26 +16,26 @@ use crate::protocol::http2::Event;
 pub(super) const MAX_STREAMS: usize = 100;
 
 /// What earlier connections have shown of a server.
-pub(super) struct ServerTraits {
+pub(super) struct ServerLimits {
     /// A new connection is expected to allow this many streams.
     stream_limit: AtomicUsize,
     /// It has accepted heads of this size.
     accepted_heads: Mutex<HeadSize>,
 }
 
-impl Default for ServerTraits {
+impl Default for ServerLimits {
     fn default() -> Self {
         Self { stream_limit: MAX_STREAMS.into(), accepted_heads: Mutex::new(HeadSize::USUAL) }
     }
 }
 
-impl ServerTraits {
+impl ServerLimits {
     /// Whether a head of this size is known not to upset the server.
-    pub(super) fn takes(&self, head: HeadSize) -> bool {
+    pub(super) fn is_known_to_accept(&self, head: HeadSize) -> bool {
         head.is_within(HeadSize::USUAL) || head.is_within(*self.accepted_heads.lock())
     }
 
-    pub(super) fn has_accepted(&self, head: HeadSize) {
+    pub(super) fn record_accepted(&self, head: HeadSize) {
         let mut accepted = self.accepted_heads.lock();
         *accepted = accepted.max(head);
     }
@@ -52,7 +52,7 @@ pub(super) enum Sharing {
 }
 
 pub(super) struct ConnectionState {
-    pub(super) server: Arc<ServerTraits>,
+    pub(super) server: Arc<ServerLimits>,
     pub(super) clock: Clock,
 
     /// How many [`StreamPermit`]s exist.
@@ -67,16 +67,17 @@ pub(super) struct ConnectionState {
     /// When the socket last received anything.
     heard_at: AtomicU64,
     has_settings: AtomicBool,
+    has_stated_stream_limit: AtomicBool,
     stream_limit: AtomicUsize,
     max_head_bytes: AtomicUsize,
     /// Whether the server has sent a GOAWAY in good order, after it has taken up at least one stream.
-    has_done_its_share: AtomicBool,
+    has_closed_after_serving: AtomicBool,
     /// Whether the server has sent a GOAWAY with an error.
     has_failed: AtomicBool,
 }
 
 impl ConnectionState {
-    pub(super) fn new(server: &Arc<ServerTraits>, clock: Clock) -> Self {
+    pub(super) fn new(server: &Arc<ServerLimits>, clock: Clock) -> Self {
         Self {
             server: server.clone(),
             clock,
@@ -87,9 +88,10 @@ impl ConnectionState {
             is_retired: false.into(),
             heard_at: 0.into(),
             has_settings: false.into(),
+            has_stated_stream_limit: false.into(),
             stream_limit: server.stream_limit.load(Relaxed).into(),
             max_head_bytes: usize::MAX.into(),
-            has_done_its_share: false.into(),
+            has_closed_after_serving: false.into(),
             has_failed: false.into(),
         }
     }
@@ -123,8 +125,8 @@ impl ConnectionState {
         self.has_settings.load(Relaxed)
     }
 
-    pub(super) fn has_done_its_share(&self) -> bool {
-        self.has_done_its_share.load(Relaxed)
+    pub(super) fn has_closed_after_serving(&self) -> bool {
+        self.has_closed_after_serving.load(Relaxed)
     }
 
     pub(super) fn has_failed(&self) -> bool {
@@ -139,15 +141,17 @@ impl ConnectionState {
         self.is_retired.store(true, Relaxed);
     }
 
-    pub(super) fn count_reset(&self) {
-        if self.resets.lock().count() {
+    pub(super) fn record_reset(&self) {
+        let mut resets = self.resets.lock();
+        resets.record();
+        if resets.are_too_many() {
             self.retire();
         }
     }
 
-    /// The time for which the reset of an unanswered stream must wait, if it must.
-    pub(super) fn postpone_reset(&self, opened_at: Nanos) -> Option<Nanos> {
-        self.resets.lock().postpone(opened_at, self.clock.now())
+    /// Books the reset of an unanswered stream. Returns when it may be sent, or `None` for at once.
+    pub(super) fn schedule_reset(&self, opened_at: Nanos) -> Option<Nanos> {
+        self.resets.lock().schedule(opened_at, self.clock.now())
     }
 
     /// A server that refuses a stream has room for fewer than it has said.
@@ -159,25 +163,33 @@ impl ConnectionState {
         self.heard_at.store(self.clock.now(), Relaxed);
     }
 
-    /// Acts on what the server has said. `stated_limit` keeps its limit on streams from one event to the next.
-    pub(super) fn hear(&self, event: Event, stated_limit: &mut Option<usize>) {
+    /// Acts on what the server has said.
+    pub(super) fn apply(&self, event: Event) {
         match event {
-            Event::MaxStreams(limit) => *stated_limit = Some((limit as usize).clamp(1, MAX_STREAMS)),
+            Event::MaxStreams(limit) => {
+                self.has_stated_stream_limit.store(true, Relaxed);
+                self.set_stream_limit((limit as usize).clamp(1, MAX_STREAMS));
+            }
             Event::MaxHeadBytes(limit) => self.max_head_bytes.store(limit as usize, Relaxed),
             Event::SettingsEnded => {
                 let is_first = !self.has_settings.swap(true, Relaxed);
-                if let Some(limit) = stated_limit.take().or(is_first.then_some(MAX_STREAMS)) {
-                    self.stream_limit.store(limit, Relaxed);
-                    self.server.stream_limit.store(limit, Relaxed);
+                // The limit that an earlier connection was given no longer holds.
+                if is_first && !self.has_stated_stream_limit.load(Relaxed) {
+                    self.set_stream_limit(MAX_STREAMS);
                 }
             }
             Event::GoAway { last_stream, is_error } => {
                 self.retire();
-                self.has_done_its_share.store(last_stream > 0 && !is_error, Relaxed);
+                self.has_closed_after_serving.store(last_stream > 0 && !is_error, Relaxed);
                 self.has_failed.fetch_or(is_error, Relaxed);
             }
             Event::HeadBegun | Event::HeadEnded => {}
         }
+    }
+
+    fn set_stream_limit(&self, limit: usize) {
+        self.stream_limit.store(limit, Relaxed);
+        self.server.stream_limit.store(limit, Relaxed);
     }
 }
 

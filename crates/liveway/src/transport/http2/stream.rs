@@ -23,7 +23,7 @@ use crate::clock::{Nanos, within};
 use crate::protocol::body::Body;
 use crate::protocol::error::{CallError, CallErrorKind};
 use crate::protocol::grpc;
-use crate::protocol::http2::{Outlet, receive_body, send_body, stated_length};
+use crate::protocol::http2::{SendControl, receive_body, send_body, stated_length};
 
 /// Room for one stream on a connection that is ready.
 pub(super) struct OpenStream {
@@ -54,7 +54,7 @@ pub(super) async fn exchange(
     let response = answer.map_err(|error| failure_of(error, &running.permit, head_size))?;
 
     if running.permit.is_alone() && !announces_trailers && is_acceptance(&response) {
-        running.permit.connection.server.has_accepted(head_size);
+        running.permit.connection.server.record_accepted(head_size);
         running.permit.share();
     }
     let length = stated_length(response.headers()).filter(|_| !is_head_request);
@@ -76,7 +76,7 @@ fn send_request(
 
     let connection_has_ended = |error| {
         connection.retire();
-        StreamFailure::NotTaken { error, is_refusal: !connection.has_done_its_share() }
+        StreamFailure::NotTaken { error, is_refusal: !connection.has_closed_after_serving() }
     };
     // This sender has opened no stream yet, so it is never pending.
     if let Poll::Ready(Err(error)) = sender.poll_ready(&mut Context::from_waker(Waker::noop())) {
@@ -108,17 +108,18 @@ fn start_upload(
 ) -> Option<JoinHandle<()>> {
     let mut upload = Box::pin(async move {
         if send_body(&mut stream, body, &*connection).await.is_err() {
-            if let Some(time) = connection.postpone_reset(opened_at) {
+            if let Some(time) = connection.schedule_reset(opened_at) {
                 tokio::time::sleep_until(connection.clock.instant(time)).await;
             }
             stream.send_reset(h2::Reason::CANCEL);
         }
     });
+    // Most bodies are sent by this first poll. Nothing need wake it, since a task polls the future again at once.
     let is_sent = upload.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_ready();
     (!is_sent).then(|| tokio::spawn(upload))
 }
 
-impl Outlet for ConnectionState {
+impl SendControl for ConnectionState {
     async fn wait_for_peer<F: Future + Send>(&self, wait: F) -> F::Output {
         let _waiting = WaitingUpload::on(self);
         wait.await
@@ -127,7 +128,7 @@ impl Outlet for ConnectionState {
     /// Trailers cannot be moved to a connection of their own, as a head can.
     fn check_trailers(&self, trailers: &HeaderMap) -> Result<(), CallError> {
         let size = HeadSize::of_fields(trailers);
-        let is_safe = size.bytes <= self.max_head_bytes() && self.server.takes(size);
+        let is_safe = size.bytes <= self.max_head_bytes() && self.server.is_known_to_accept(size);
         if is_safe { Ok(()) } else { Err(too_large("trailer section", size)) }
     }
 }
@@ -171,7 +172,7 @@ fn failure_of(error: h2::Error, permit: &StreamPermit, head_size: HeadSize) -> S
     let is_above_go_away = is_remote && error.is_go_away();
     let may_be_the_cause = permit.is_alone() && connection.has_failed();
     if is_above_go_away && !may_be_the_cause {
-        return StreamFailure::NotTaken { error, is_refusal: !connection.has_done_its_share() };
+        return StreamFailure::NotTaken { error, is_refusal: !connection.has_closed_after_serving() };
     }
 
     if permit.is_alone() && (is_remote || error.is_io()) {
@@ -206,7 +207,7 @@ impl Drop for Unanswered {
         let Some((response, running)) = self.parts.take() else { return };
         let connection = &running.permit.connection;
         let clock = connection.clock;
-        if let Some(time) = connection.postpone_reset(self.opened_at)
+        if let Some(time) = connection.schedule_reset(self.opened_at)
             && let Ok(runtime) = Handle::try_current()
         {
             running.stop_upload();
@@ -253,7 +254,7 @@ impl Drop for RunningStream {
     fn drop(&mut self) {
         if !self.is_finished {
             self.stop_upload();
-            self.permit.connection.count_reset();
+            self.permit.connection.record_reset();
         }
     }
 }

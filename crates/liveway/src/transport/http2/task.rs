@@ -64,8 +64,7 @@ impl ConnectionTask {
     /// Connects, and waits for the server's settings. Streams that were sent sooner could pass its limits.
     async fn connect(&self) -> Result<(SendRequest<Bytes>, Driver), BoxError> {
         let stream = self.connector.open(&self.origin, Protocol::Http2).await?;
-        let frames =
-            ServerFrames { scanner: FrameScanner::default(), stated_limit: None, state: self.state.clone() };
+        let frames = ServerFrames { scanner: FrameScanner::default(), state: self.state.clone() };
         let (sender, mut driver) = Builder::new()
             .enable_push(false)
             .initial_window_size(STREAM_WINDOW_BYTES)
@@ -139,14 +138,13 @@ async fn drive_until(driver: &mut Driver, is_reached: impl Fn() -> bool) -> Opti
 /// Tells a connection's state what arrives on its socket.
 struct ServerFrames {
     scanner: FrameScanner,
-    stated_limit: Option<usize>,
     state: Arc<ConnectionState>,
 }
 
 impl Tap for ServerFrames {
     fn on_read(&mut self, bytes: &[u8]) {
         self.state.bytes_arrived();
-        self.scanner.scan(bytes, |event| self.state.hear(event, &mut self.stated_limit));
+        self.scanner.scan(bytes, |event| self.state.apply(event));
     }
 }
 

@@ -49,7 +49,7 @@ pub(super) async fn serve(
     let Some(Ok(connection)) = supervisor.finish(handshake).await else { return };
 
     let mut server =
-        Server { connection, head_timer, serving, has_had_request: supervisor.has_had_request() };
+        Server { connection, head_timer, serving, has_had_request: supervisor.first_request_flag() };
     if server.run(supervisor).await == End::GivenUp {
         // The GOAWAY tells the client which of its requests may have run.
         server.connection.abrupt_shutdown(h2::Reason::NO_ERROR);

@@ -21,7 +21,7 @@ use crate::gateway::listener::handler::{Handler, expects_continue};
 use crate::protocol::body::{Body, Polled, pass_hints};
 use crate::protocol::error::CallError;
 use crate::protocol::http2::{
-    Outlet, receive_body, remove_connection_fields, send_body, state_length, stated_length,
+    SendControl, receive_body, remove_connection_fields, send_body, state_length, stated_length,
 };
 use crate::protocol::reply;
 
@@ -97,7 +97,7 @@ fn reset_code(error: &CallError) -> h2::Reason {
 
 struct ToClient;
 
-impl Outlet for ToClient {}
+impl SendControl for ToClient {}
 
 /// A request's body, which behaves as it does on HTTP/1.1.
 ///
