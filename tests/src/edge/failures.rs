@@ -1,13 +1,16 @@
 //! Whom the gateway blames for a failure, and what it says of it.
 
 use http_body_util::BodyExt;
+use hyper_util::rt::TokioIo;
 use liveway::gateway::Gateway;
+use liveway::{Body, CallError, CallErrorKind};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tower::ServiceExt;
+use tower::layer::layer_fn;
+use tower::{ServiceExt, service_fn};
 
 use super::connections::listing;
-use crate::rig::frames::{END_STREAM, ok, serve_frames};
+use crate::rig::frames::{END_STREAM, SETTINGS, frame, ok, serve_frames};
 use crate::rig::*;
 
 #[tokio::test]
@@ -87,6 +90,8 @@ async fn the_command_raises_its_soft_limit_on_open_files() {
     }
 }
 
+const WEBSOCKET: [(&str, &str); 3] = [("host", "svc"), ("connection", "upgrade"), ("upgrade", "websocket")];
+
 #[tokio::test]
 async fn a_request_that_cannot_go_out_in_http2_opens_no_breaker_of_an_http2_service() {
     let instance = serve_frames(&[], async |mut peer, _| {
@@ -95,10 +100,9 @@ async fn a_request_that_cannot_go_out_in_http2_opens_no_breaker_of_an_http2_serv
         }
     })
     .await;
-    let websocket = [("host", "svc"), ("connection", "upgrade"), ("upgrade", "websocket")];
     let policy = service("circuitBreakPolicies: [{level: SERVICE, minCallsThreshold: 3}]");
 
-    for (label, first, headers) in [(",protocol=h2", "/", &websocket[..]), ("", PLACE, &websocket[..1])] {
+    for (label, first, headers) in [(",protocol=h2", "/", &WEBSOCKET[..]), ("", PLACE, &WEBSOCKET[..1])] {
         let governance = govern("gateway", &[&policy], &format!("{instance}{label}")).await;
         assert_eq!(
             send(&Gateway::new(&governance), request(first, &[])).await.field("x-liveway-refusal"),
@@ -109,6 +113,27 @@ async fn a_request_that_cannot_go_out_in_http2_opens_no_breaker_of_an_http2_serv
         for _ in 0..5 {
             assert_eq!(ask(&plain(), &url, headers).await, "unreachable");
         }
+    }
+}
+
+#[tokio::test]
+async fn a_websocket_that_an_http2_server_forestalls_with_its_settings_opens_no_breaker() {
+    // On a socket it is a race whether the settings come before hyper has written the request. Here they do.
+    let forestalled = service_fn(async |request: http::Request<Body>| {
+        let (near, mut far) = tokio::io::duplex(64);
+        far.write_all(&frame(SETTINGS, 0, 0, &[])).await.unwrap();
+        let (mut sender, connection) =
+            hyper::client::conn::http1::handshake(TokioIo::new(near)).await.unwrap();
+        tokio::spawn(connection);
+        sender.send_request(request).await.map_err(|error| CallError::new(CallErrorKind::Connect, error))
+    });
+    let policy = service("circuitBreakPolicies: [{level: SERVICE, minCallsThreshold: 1}]");
+    let builder =
+        builder("gateway", &[&policy], "a,protocol=h2").attempt_layer(layer_fn(move |_| forestalled));
+
+    let gateway = Gateway::new(&builder.build().await.unwrap());
+    for _ in 0..2 {
+        assert_eq!(ask(&gateway, "/", &WEBSOCKET).await, "unreachable");
     }
 }
 

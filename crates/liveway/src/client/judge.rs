@@ -66,9 +66,9 @@ fn is_clients_fault(call: &Call<'_>, reservation: &Reservation, error: &CallErro
     if call.is_grpc {
         return is_for_client && reservation.is_to_plain_http();
     }
-    let was_sent = error.kind() != CallErrorKind::Connect;
+    let has_withheld_body = reservation.is_upload_stalled() && error.kind() != CallErrorKind::Connect;
     let is_wrong_protocol = is_for_client && error.is_of_http1() && reservation.is_to_http2();
-    was_sent && (reservation.is_upload_stalled() || is_wrong_protocol)
+    has_withheld_body || is_wrong_protocol
 }
 
 /// Judges an attempt whose time is up.
