@@ -194,6 +194,32 @@ async fn a_gateway_balances_visitors_without_a_key_and_keeps_each_key_to_one_ins
 }
 
 #[tokio::test]
+async fn a_sticky_key_may_be_the_host() {
+    let policy = service("loadBalancePolicy: {stickyType: PREFERRED, stickyKey: {type: host}}");
+    let table = "forward_rules: [{expression: default_t(), cluster_name: svc}]";
+    let network = Rig::new("", "").await.backend;
+    let builder =
+        builder("gateway", &[&policy, table], "a b c").attempt_layer(layer_fn(move |_| network.clone()));
+    let gateway = Gateway::new(&builder.build().await.unwrap());
+
+    let visit = async |call: u8| ask(&gateway, &format!("http://tenant{}.test/", call % 20), &[]).await;
+    let homes = join_all((0..40).map(visit)).await;
+    assert_eq!(homes[..20], homes[20..]);
+    assert_eq!(BTreeSet::from_iter(homes).len(), 3);
+}
+
+#[tokio::test]
+async fn with_the_consumer_as_sticky_key_all_of_a_callers_users_share_an_instance() {
+    let rig = balanced("stickyType: PREFERRED, stickyKey: {type: system, key: consumer}", "a b c").await;
+    let call = async |user: u8| rig.ask("/", &[("x-live-uid", &format!("u{user}"))]).await;
+    let homes = BTreeSet::from_iter(join_all((0..12).map(call)).await);
+    assert!(
+        homes.len() == 1 && homes.iter().all(|home| ["a", "b", "c"].contains(&home.as_str())),
+        "{homes:?}"
+    );
+}
+
+#[tokio::test]
 async fn fixed_stickiness_fails_once_when_its_instance_is_gone() {
     let rig = balanced("stickyType: FIXED", "a").await;
     assert_eq!(rig.run(1).await, "a");
