@@ -2,6 +2,7 @@
 
 use liveway::gateway::Listener;
 
+use super::clients::curl;
 use super::connections::listing;
 use crate::rig::*;
 
@@ -50,4 +51,31 @@ async fn a_renewed_authority_is_trusted_for_instances() {
     assert_eq!(status().await, 502);
     std::fs::write(files.path().join("ca.pem"), chain).unwrap();
     eventually("the instance is trusted", async || status().await == 200).await;
+}
+
+#[tokio::test]
+async fn a_renewed_authority_for_clients_admits_the_new_ones_and_no_longer_the_old() {
+    let (old, old_key) = certificate();
+    let (new, new_key) = certificate();
+    let files = folder(&[
+        ("a.yaml", &listing("shop.test", serve(echo()).await.to_string())),
+        ("old.pem", &old),
+        ("old.key", &old_key),
+        ("new.pem", &new),
+        ("new.key", &new_key),
+        ("ca.pem", &old),
+    ]);
+    let path = files.path().display();
+    let tls = format!("--tls-cert {path}/old.pem --tls-key {path}/old.key --tls-client-ca {path}/ca.pem");
+    let (gateway, _) = Server::gateway(&format!("--policy {path} {tls}")).await;
+    let admits = async |client: &str| {
+        let identity = format!("--cert {path}/{client}.pem --key {path}/{client}.key");
+        let target = format!("--cacert {path}/old.pem --connect-to ::{} https://shop.test/", gateway.address);
+        curl(&format!("{identity} {target}")).await.code == Some(0)
+    };
+
+    assert_eq!([admits("old").await, admits("new").await], [true, false]);
+    std::fs::write(files.path().join("ca.pem"), &new).unwrap();
+    eventually("the new client is admitted", async || admits("new").await).await;
+    assert!(!admits("old").await);
 }

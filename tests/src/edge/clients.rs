@@ -7,7 +7,7 @@ use orders_proto::{Order, Receipt, Shop};
 use super::connections::listing;
 use crate::rig::*;
 
-async fn curl(arguments: &str) -> Ran {
+pub(super) async fn curl(arguments: &str) -> Ran {
     finish(
         program("curl")
             .args(["-q", "-sS", "--noproxy", "*", "-w", "over %{http_version}"])
