@@ -121,7 +121,7 @@ impl EffectivePolicy {
 
     /// Whether a request that passes these permissions would pass those of `other`.
     pub(super) fn has_permissions_of(&self, other: &Self) -> bool {
-        !other.has_permissions() || self.permissions == other.permissions
+        self.index == other.index || !other.has_permissions() || self.permissions == other.permissions
     }
 
     /// Whether a call under this policy keeps to the unit and the lane that `other` asks for.

@@ -144,5 +144,5 @@ pub(super) fn foresee(failed: &Attempt<'_>, request: &Request<Body>, avoided: &[
 }
 
 fn is_fixed(call: &Call<'_>, request: &Request<Body>) -> bool {
-    Stickiness::of(call, request).is_some_and(|stickiness| stickiness.mode == Sticky::Fixed)
+    call.effective.balance.sticky == Some(Sticky::Fixed) && Stickiness::of(call, request).is_some()
 }
