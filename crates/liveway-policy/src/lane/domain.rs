@@ -45,7 +45,7 @@ impl Domain {
     /// The positions of the rules that are tried on a request for `path`.
     pub(super) fn rules_for(&self, path: &str) -> Result<&[usize], AmbiguousPath> {
         let mut found = self.paths.find(path, false);
-        let others = self.paths.find_otherwise(path);
+        let others = self.paths.find_other_readings(path);
         if !others.is_empty() {
             let matches: Vec<_> = once(found).chain(others).collect();
             found = choose_match(path, &matches, |chosen, other| {

@@ -98,8 +98,9 @@ pub(crate) fn other_readings(path: &str) -> Vec<Reading> {
 }
 
 fn may_be_read_otherwise(path: &str) -> bool {
-    let escapes_punctuation =
-        |at: usize| split_escape(&path.as_bytes()[at..]).is_some_and(|(byte, _)| is_decoded(byte));
+    let escapes_punctuation = |at: usize| {
+        split_escape(&path.as_bytes()[at..]).is_some_and(|(byte, _)| is_decodable_punctuation(byte))
+    };
     path.starts_with("//")
         || path.contains([';', '\\'])
         || path.match_indices('%').any(|(at, _)| escapes_punctuation(at))
@@ -168,8 +169,8 @@ fn without_parameters(path: &str) -> String {
     bare.collect::<Vec<_>>().join("/")
 }
 
-/// Whether the normal form keeps the escape of a byte that it would also accept as it is.
-fn is_decoded(byte: u8) -> bool {
+/// Whether `byte` is punctuation whose escape a backend may decode, where the normal form keeps it.
+fn is_decodable_punctuation(byte: u8) -> bool {
     byte.is_ascii_punctuation() && byte != b'%'
 }
 
@@ -178,7 +179,7 @@ fn decoded(path: &str, wanted: impl Fn(u8) -> bool) -> String {
     let mut out = String::with_capacity(path.len());
     let mut rest = path.as_bytes();
     while let [first, after_first @ ..] = rest {
-        let escape = split_escape(rest).filter(|&(byte, _)| is_decoded(byte) && wanted(byte));
+        let escape = split_escape(rest).filter(|&(byte, _)| is_decodable_punctuation(byte) && wanted(byte));
         let (byte, after) = escape.unwrap_or((*first, after_first));
         out.push(byte.into());
         rest = after;

@@ -54,19 +54,19 @@ impl<T> PathTrie<T> {
 
     /// What other backends would find for a path as it came in a request. For nearly every path this is empty.
     #[inline]
-    pub(crate) fn find_otherwise(&self, path: &str) -> Vec<Option<&T>> {
+    pub(crate) fn find_other_readings(&self, path: &str) -> Vec<Option<&T>> {
         if self.is_same_for_all_paths() {
             return Vec::new();
         }
         let readings = other_readings(path);
-        let counted = readings.iter().filter(|reading| self.is_worth_heeding(reading, false));
+        let counted = readings.iter().filter(|reading| self.is_plausible(reading, false));
         counted.map(|reading| self.find_normal(&reading.path, false)).collect()
     }
 
     /// False for a reading that has lost its first segment and then matches nothing but the root.
     ///
     /// Careless clients double the first slash of ordinary paths, and those must not count as ambiguous.
-    pub(crate) fn is_worth_heeding(&self, reading: &Reading, dotted: bool) -> bool {
+    pub(crate) fn is_plausible(&self, reading: &Reading, dotted: bool) -> bool {
         let is_below_root =
             |found: &T| !self.prefix.iter().chain(&self.exact).any(|root| std::ptr::eq(root, found));
         !reading.has_lost_host || self.find_normal(&reading.path, dotted).is_some_and(is_below_root)

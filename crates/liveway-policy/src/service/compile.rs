@@ -94,10 +94,10 @@ impl<'a> ServiceBuilder<'a> {
         let mut paths = PathTrie::default();
         let mut caseless_paths = PathTrie::default();
         // A policy that declares both `/a` and `/A` is for a backend that tells them apart.
-        let mut tells_case = is_rpc;
+        let mut is_case_sensitive = is_rpc;
         for path in &group.paths {
             let compiled = self.compile_path(&group.name, path, compiler);
-            tells_case |= caseless_paths
+            is_case_sensitive |= caseless_paths
                 .insert(&caseless(&path.key.path), is_rpc, path.key.exact, compiled.clone())
                 .is_some();
             paths.insert(&path.key.path, is_rpc, path.key.exact, compiled);
@@ -106,7 +106,7 @@ impl<'a> ServiceBuilder<'a> {
         let has_paths = !group.paths.is_empty();
         let has_permissions =
             self.service.effective_policies[effective..].iter().any(EffectivePolicy::has_permissions);
-        let caseless_paths = (has_paths && has_permissions && !tells_case).then_some(caseless_paths);
+        let caseless_paths = (has_paths && has_permissions && !is_case_sensitive).then_some(caseless_paths);
         self.service.groups.push(Group {
             name: group.name.clone(),
             has_paths,

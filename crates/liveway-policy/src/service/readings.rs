@@ -23,8 +23,7 @@ impl Service {
         grpc: bool,
     ) -> Governed<'s, 'r> {
         let mut matches = vec![usual];
-        for reading in readings.iter().filter(|reading| group.paths.is_worth_heeding(reading, self.is_rpc()))
-        {
+        for reading in readings.iter().filter(|reading| group.paths.is_plausible(reading, self.is_rpc())) {
             let Governed { effective, write, .. } = self.govern_reading(&reading.path, group, request, grpc);
             matches.push(Governed { effective, write, ..usual });
         }
@@ -63,12 +62,13 @@ impl Service {
         }
         for reading in &readings {
             let policy = self.govern_reading(&reading.path, group, request, grpc).effective;
-            if group.paths.is_worth_heeding(reading, self.is_rpc()) || !governing.has_permissions_of(policy) {
+            if group.paths.is_plausible(reading, self.is_rpc()) || !governing.has_permissions_of(policy) {
                 add(policy);
             }
         }
 
-        // Paths are case-sensitive, as in JoyLive. But Express ignores case, and that must not open a door.
+        // Paths are case-sensitive, as in JoyLive. But Express ignores case, so another case must not
+        // escape a permission.
         if let Some(caseless_paths) = &group.caseless_paths {
             let usual_path = normal(request.uri.path());
             for path in once(&*usual_path).chain(readings.iter().map(|reading| &*reading.path)) {

@@ -109,7 +109,7 @@ impl Domain {
         let path = request.uri.path();
         let entry_of = |declared| self.entry_of(space, declared, |parameter| parameter.read(request));
         let usual = entry_of(self.paths.find(path, false));
-        let others = self.paths.find_otherwise(path);
+        let others = self.paths.find_other_readings(path);
         if others.is_empty() {
             return usual;
         }

@@ -43,8 +43,8 @@ pub(crate) struct Call<'a> {
 
     pub(super) is_grpc: bool,
     pub(super) is_write: bool,
-    /// Whether the service may read the path as one with other rules. Only a gateway refuses such a call, since
-    /// a service's own paths come from no stranger.
+    /// Whether the service may read the path as one with other rules. Only a gateway refuses such a call,
+    /// since only its paths come from outside.
     #[cfg(feature = "gateway")]
     pub(crate) has_ambiguous_path: bool,
     /// The path of the gRPC method, if the registered descriptors can read its reply.

@@ -88,9 +88,10 @@ impl Reservation {
         }
     }
 
-    /// Watches a request's body, so that a slow or failing sender is not taken for such an instance.
+    /// Watches a request's body, so that the instance is not blamed for a slow or failing sender.
     ///
-    /// Nearly every gRPC body streams, and HTTP/2 tells by itself when one has failed. So only breakers need those watched.
+    /// Nearly every gRPC body streams, and HTTP/2 tells by itself when one has failed. So a gRPC body is
+    /// watched only if the policy has breakers.
     #[inline]
     pub(super) fn watch_upload(&mut self, body: &mut Body, is_grpc: bool, clock: Clock) {
         if !is_grpc || !self.effective().breakers.is_empty() {
@@ -227,8 +228,8 @@ impl Reservation {
         }
     }
 
-    /// A cancelled attempt would have taken at least this long. That is news only to the breakers for which it
-    /// is slow, and to a balancer that expects less.
+    /// Records that a cancelled attempt would have taken at least as long as it has run. Only the breakers
+    /// whose slow threshold has passed count it, and it can only raise the instance's mean latency.
     #[cold]
     fn record_cancellation(&mut self, now: Nanos) {
         self.disregard();

@@ -15,19 +15,20 @@ use crate::protocol::body::Body;
 /// For how long in all a peer may go on sending.
 pub(super) const MAX_DISCARD_TIME: Duration = Duration::from_secs(30);
 /// How long a client in the middle of an upload may be silent.
-pub(super) const UPLOAD_PATIENCE: Duration = Duration::from_secs(5);
+pub(super) const MAX_UPLOAD_SILENCE: Duration = Duration::from_secs(5);
 const BUFFER_BYTES: usize = 16 << 10;
 
-/// Reads until the peer closes, or is silent for `patience`.
-pub(super) async fn discard_input(mut input: impl AsyncRead + Unpin, patience: Duration) {
+/// Reads until the peer closes, or is silent for `max_silence`.
+pub(super) async fn discard_input(mut input: impl AsyncRead + Unpin, max_silence: Duration) {
     let mut buffer = vec![0; BUFFER_BYTES];
-    let reading = async { while let Ok(Ok(1..)) = timeout(patience, input.read(&mut buffer)).await {} };
+    let reading = async { while let Ok(Ok(1..)) = timeout(max_silence, input.read(&mut buffer)).await {} };
     let _ = timeout(MAX_DISCARD_TIME, reading).await;
 }
 
 /// Starts a task that reads the rest of a request's body.
 pub(super) fn discard_body(mut body: Body) {
-    let reading = async move { while let Ok(Some(Ok(_))) = timeout(UPLOAD_PATIENCE, body.frame()).await {} };
+    let reading =
+        async move { while let Ok(Some(Ok(_))) = timeout(MAX_UPLOAD_SILENCE, body.frame()).await {} };
     // Bodies are also dropped when their runtime is.
     if let Ok(runtime) = Handle::try_current() {
         runtime.spawn(timeout(MAX_DISCARD_TIME, reading));

@@ -237,7 +237,8 @@ impl Builder {
         self
     }
 
-    /// How long [`Governance::client`] waits for a connection, with the handshakes of TLS and HTTP/2. 2 seconds by default.
+    /// How long [`Governance::client`] waits for a connection, with the handshakes of TLS and HTTP/2.
+    /// 2 seconds by default.
     pub fn connect_timeout(mut self, timeout: Duration) -> Self {
         self.connector.timeout = timeout;
         self

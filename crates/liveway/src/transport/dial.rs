@@ -44,7 +44,7 @@ impl Origin {
 
     /// Connects to the first address that answers. All of them are begun within the first half of `timeout`.
     pub(super) async fn dial(&self, timeout: Duration) -> io::Result<TcpStream> {
-        let found = lookup_host((self.host.as_str(), self.port)).await.map_err(shortage_or)?;
+        let found = lookup_host((self.host.as_str(), self.port)).await.map_err(as_shortage_if_any)?;
         self.dial_any(found.collect(), timeout).await
     }
 
@@ -88,7 +88,7 @@ async fn race(addresses: Vec<SocketAddr>, head_start: Duration) -> io::Result<Tc
 }
 
 /// The system's resolver reports a name as unknown if it cannot open a file or a socket.
-fn shortage_or(lookup_error: io::Error) -> io::Error {
+fn as_shortage_if_any(lookup_error: io::Error) -> io::Error {
     tokio::net::TcpSocket::new_v4().err().filter(is_shortage).unwrap_or(lookup_error)
 }
 

@@ -12,7 +12,7 @@ use tokio::time::sleep;
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 /// The content of each file, or why one cannot be read.
-type Reading = Result<Vec<Vec<u8>>, String>;
+type Contents = Result<Vec<Vec<u8>>, String>;
 type Build<T> = Box<dyn Fn(&[Vec<u8>]) -> Result<T, String> + Send + Sync>;
 
 /// Some PEM files, and how a value is built from their contents.
@@ -20,7 +20,7 @@ pub(crate) struct PemFiles<T> {
     paths: Arc<[PathBuf]>,
     build: Build<T>,
     /// The last reading that was put in force or reported.
-    handled: Reading,
+    handled: Contents,
     current: Weak<ArcSwap<T>>,
 }
 
@@ -65,7 +65,7 @@ impl<T> PemFiles<T> {
         }
     }
 
-    fn value_of(&self, reading: &Reading) -> Result<T, String> {
+    fn value_of(&self, reading: &Contents) -> Result<T, String> {
         let contents = reading.as_ref().map_err(Clone::clone)?;
         (self.build)(contents).map_err(|cause| format!("{}: {cause}", self.names()))
     }
@@ -75,7 +75,7 @@ impl<T> PemFiles<T> {
     }
 }
 
-fn read(paths: &[PathBuf]) -> Reading {
+fn read(paths: &[PathBuf]) -> Contents {
     paths
         .iter()
         .map(|path| std::fs::read(path).map_err(|error| format!("{}: {error}", path.display())))

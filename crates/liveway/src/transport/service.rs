@@ -22,7 +22,8 @@ use crate::protocol::error::CallError;
 /// [`Governance::transport`](crate::Governance::transport) to build a client of your own on it.
 ///
 /// It speaks HTTP/2 for gRPC, for requests whose version says so and to instances labelled `protocol: h2`,
-/// and otherwise HTTP/1.1. Its errors say whether the request may have been sent: see [`CallErrorKind`](crate::CallErrorKind).
+/// and otherwise HTTP/1.1. Its errors say whether the request may have been sent: see
+/// [`CallErrorKind`](crate::CallErrorKind).
 ///
 /// ```
 /// use liveway::layer::{BalanceLayer, FailoverLayer};

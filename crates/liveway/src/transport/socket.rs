@@ -16,31 +16,31 @@ pub(crate) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
 
 /// Sees what a socket reads, and lives as long as the socket.
-pub(crate) trait Tap: Unpin {
+pub(crate) trait ReadObserver: Unpin {
     fn on_read(&mut self, bytes: &[u8]);
 }
 
 /// The stream that hyper or h2 reads and writes.
 pub(crate) struct Socket<T> {
     stream: Box<dyn Stream>,
-    tap: T,
+    observer: T,
 }
 
 impl<T> Socket<T> {
-    pub(crate) fn new(stream: Box<dyn Stream>, tap: T) -> Self {
-        Self { stream, tap }
+    pub(crate) fn new(stream: Box<dyn Stream>, observer: T) -> Self {
+        Self { stream, observer }
     }
 }
 
 /// Whether a write that failed with `error` is reported as a success.
 ///
 /// A peer may answer early, or say which streams it has taken, and then close the connection. The failed write
-/// must not hide that. The reader goes on, and finds the peer's last words and then the end of the stream.
+/// must not hide that. The reader goes on, and finds what the peer sent and then the end of the stream.
 fn is_peer_gone(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset)
 }
 
-impl<T: Tap> AsyncRead for Socket<T> {
+impl<T: ReadObserver> AsyncRead for Socket<T> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -48,12 +48,12 @@ impl<T: Tap> AsyncRead for Socket<T> {
     ) -> Poll<io::Result<()>> {
         let filled_before = buffer.filled().len();
         ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
-        self.tap.on_read(&buffer.filled()[filled_before..]);
+        self.observer.on_read(&buffer.filled()[filled_before..]);
         Poll::Ready(Ok(()))
     }
 }
 
-impl<T: Tap> AsyncWrite for Socket<T> {
+impl<T: ReadObserver> AsyncWrite for Socket<T> {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         match Pin::new(&mut self.stream).poll_write(cx, bytes) {
             Poll::Ready(Err(error)) if is_peer_gone(&error) => Poll::Ready(Ok(bytes.len())),

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, OnceLock, Weak};
 
-use super::socket::Tap;
+use super::socket::ReadObserver;
 
 type Slot = OnceLock<Box<dyn Send + Sync>>;
 
@@ -16,7 +16,7 @@ impl Attachment {
     }
 }
 
-impl Tap for Attachment {
+impl ReadObserver for Attachment {
     fn on_read(&mut self, _: &[u8]) {}
 }
 

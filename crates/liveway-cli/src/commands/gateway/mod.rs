@@ -91,7 +91,7 @@ async fn serve(arguments: Arguments) -> Result {
     };
     tokio::select! {
         drained = shut_down => drained?,
-        () = signals.impatient() => tracing::warn!("a second signal has cut the shutdown short"),
+        () = signals.forced_exit() => tracing::warn!("a second signal has cut the shutdown short"),
     }
     Ok(())
 }

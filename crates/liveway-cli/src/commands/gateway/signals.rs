@@ -16,7 +16,7 @@ pub(super) enum Stop {
     /// SIGQUIT, which is nginx's signal for a graceful stop. It never cuts a drain short.
     #[cfg(unix)]
     Quit,
-    /// SIGINT. Someone at a terminal is waiting, and no balancer is.
+    /// SIGINT. It comes from a terminal, so the delay for load balancers is skipped.
     Interrupt,
 }
 
@@ -89,7 +89,7 @@ impl StopSignals {
 
 impl StopSignals {
     /// Waits for a signal that ends a drain at once.
-    pub(super) async fn impatient(&mut self) {
+    pub(super) async fn forced_exit(&mut self) {
         while !matches!(self.next().await, Stop::Terminate | Stop::Interrupt) {}
     }
 }

@@ -134,7 +134,7 @@ pub(super) fn prefer_as_whole_stack(attempt: &mut Attempt<'_>, request: &Request
 ///
 /// `None` if the retry has no choice: under FIXED it goes to the same instance.
 #[cold]
-pub(super) fn foresee(failed: &Attempt<'_>, request: &Request<Body>, avoided: &[usize]) -> Option<usize> {
+pub(super) fn next_member(failed: &Attempt<'_>, request: &Request<Body>, avoided: &[usize]) -> Option<usize> {
     let call = failed.call;
     if failed.member.is_none() || is_fixed(call, request) {
         return None;

@@ -21,11 +21,11 @@ struct Pause {
 
 /// The instance that can take the next attempt first.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Opening {
+pub(super) struct Destination {
     /// `None` leaves the choice to the attempt.
     pub(super) member: Option<usize>,
     /// When that instance's pause ends, if it has asked for one.
-    pub(super) at: Option<Nanos>,
+    pub(super) paused_until: Option<Nanos>,
 }
 
 impl Pauses {
@@ -44,20 +44,20 @@ impl Pauses {
     }
 
     /// Where `request` can go soonest after the `failed` attempt. The `tried` members are avoided if there are others.
-    pub(super) fn first_opening(
+    pub(super) fn soonest_destination(
         &self,
         failed: &Attempt<'_>,
         request: &Request<Body>,
         tried: &[usize],
-    ) -> Opening {
-        let Some(usual) = balance::foresee(failed, request, tried) else {
-            return Opening { member: None, at: self.end_of(failed.member) };
+    ) -> Destination {
+        let Some(usual) = balance::next_member(failed, request, tried) else {
+            return Destination { member: None, paused_until: self.end_of(failed.member) };
         };
         let member = match self.end_of(Some(usual)) {
             None => usual,
             Some(_) => self.least_paused(failed, request).unwrap_or(usual),
         };
-        Opening { member: Some(member), at: self.end_of(Some(member)) }
+        Destination { member: Some(member), paused_until: self.end_of(Some(member)) }
     }
 
     /// Of the members that routing allows, one that has asked for no pause, or else the one whose pause ends first.
@@ -67,7 +67,7 @@ impl Pauses {
         // that it was to avoid only if it has no other.
         (0..paused.len()).find_map(|let_in| {
             let avoided = &paused[let_in..];
-            balance::foresee(failed, request, avoided).filter(|member| !avoided.contains(member))
+            balance::next_member(failed, request, avoided).filter(|member| !avoided.contains(member))
         })
     }
 

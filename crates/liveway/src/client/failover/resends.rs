@@ -51,9 +51,8 @@ impl Resends {
             NeverRan::NotTaken => !is_repeated || self.after_repeated_failures < MAX_AFTER_REPEATED_FAILURES,
             // Once an instance has come round again, there is no other to turn to at once.
             NeverRan::Unreachable if is_failover => !is_repeated,
-            NeverRan::Unreachable => {
-                balance::foresee(failed, &request.head(), tried).is_some_and(|next| !tried.contains(&next))
-            }
+            NeverRan::Unreachable => balance::next_member(failed, &request.head(), tried)
+                .is_some_and(|next| !tried.contains(&next)),
         };
         let is_in_time = is_failover || failed.now.saturating_sub(call.started_at) < RESEND_TIME;
         if !may_help || !is_in_time || self.total >= MAX_RESENDS {

@@ -8,7 +8,7 @@ use liveway_policy::Reason;
 use liveway_policy::service::Mode;
 use tracing::Span;
 
-use super::pauses::{Opening, Pauses};
+use super::pauses::{Destination, Pauses};
 use super::resends::{NeverRan, Resends};
 use super::wait::AskedWait;
 use crate::client::attempt::{Attempt, Plan};
@@ -79,14 +79,14 @@ impl Retries {
 
         let mut tried = attempt.plan.tried.clone();
         tried.extend(attempt.member.filter(|member| !attempt.plan.tried.contains(member)));
-        let opening = self.heed_retry_after(&attempt, cause, &tried);
+        let destination = self.apply_retry_after(&attempt, cause, &tried);
         let is_resend = match (cause, &self.request) {
-            (RetryCause::NeverRan(cause), Some(saved)) if opening.at.is_none() => {
+            (RetryCause::NeverRan(cause), Some(saved)) if destination.paused_until.is_none() => {
                 self.resends.spend(cause, &attempt, saved, &tried)
             }
             _ => false,
         };
-        let wait = if is_resend { Some(0) } else { self.spend_retry(call, cause, opening) };
+        let wait = if is_resend { Some(0) } else { self.spend_retry(call, cause, destination) };
         let Some(wait) = wait else { return Err(self.take_better(failure)) };
 
         let best = self.take_better(release(call, failure).await);
@@ -103,13 +103,13 @@ impl Retries {
             earlier: attempt.plan.earlier + 1,
             earlier_sent: attempt.plan.earlier_sent + u32::from(matches!(cause, RetryCause::Sent { .. })),
             tried,
-            preferred: opening.member,
+            preferred: destination.member,
             ..Plan::default()
         })
     }
 
     /// Notes a `Retry-After`, and finds the instance that such waits leave free first.
-    fn heed_retry_after(&mut self, failed: &Attempt<'_>, cause: RetryCause, tried: &[usize]) -> Opening {
+    fn apply_retry_after(&mut self, failed: &Attempt<'_>, cause: RetryCause, tried: &[usize]) -> Destination {
         let now = failed.call.clock().now();
         self.pauses.forget_ended(now);
         if let RetryCause::Sent { asked_wait: Some(AskedWait::RetryAfter(wait)) } = cause {
@@ -117,9 +117,9 @@ impl Retries {
         }
         match &self.request {
             Some(request) if !self.pauses.is_empty() => {
-                self.pauses.first_opening(failed, &request.head(), tried)
+                self.pauses.soonest_destination(failed, &request.head(), tried)
             }
-            _ => Opening::default(),
+            _ => Destination::default(),
         }
     }
 
@@ -145,13 +145,13 @@ impl Retries {
     }
 
     /// Spends a retry, if the policy, the deadline and the budget have one left. Returns the wait before it.
-    fn spend_retry(&mut self, call: &Call<'_>, cause: RetryCause, opening: Opening) -> Option<Nanos> {
+    fn spend_retry(&mut self, call: &Call<'_>, cause: RetryCause, destination: Destination) -> Option<Nanos> {
         if call.retry.mode != Mode::Failover {
             return None;
         }
 
         let now = call.clock().now();
-        let pause_left = opening.at.map(|at| at.saturating_sub(now));
+        let pause_left = destination.paused_until.map(|at| at.saturating_sub(now));
         let cluster = &call.effective.cluster;
         let asked_wait = match cause {
             RetryCause::Sent { asked_wait: Some(AskedWait::Pushback(wait)) } => Some(wait).max(pause_left),

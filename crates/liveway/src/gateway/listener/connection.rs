@@ -8,7 +8,7 @@ use liveway_policy::request::Connection;
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 
-use super::handler::{Handler, Serving};
+use super::handler::{ConnectionSetup, Handler};
 use super::preface::Prefaced;
 use super::socket::SocketControl;
 use super::supervisor::Supervisor;
@@ -35,18 +35,21 @@ impl ConnectionSettings {
         handler: impl Handler,
         drain: watch::Receiver<()>,
     ) {
-        let mut serving =
-            Serving { handler, connection: addresses_of(&stream, peer), header_timeout: self.header_timeout };
+        let mut setup = ConnectionSetup {
+            handler,
+            connection: addresses_of(&stream, peer),
+            header_timeout: self.header_timeout,
+        };
         let control = SocketControl::new(stream);
         let mut supervisor = Supervisor::new(&control, self.header_timeout, self.idle_timeout, drain);
 
         let Some(tls_server) = &self.tls else {
-            return serve_http(control.socket(), serving, &mut supervisor).await;
+            return serve_http(control.socket(), setup, &mut supervisor).await;
         };
         let serve_tls = async {
             if let Some(Ok((stream, tls))) = supervisor.finish(tls_server.accept(control.socket())).await {
-                serving.connection.tls = Some(Arc::new(tls));
-                serve_http(stream, serving, &mut supervisor).await;
+                setup.connection.tls = Some(Arc::new(tls));
+                serve_http(stream, setup, &mut supervisor).await;
             }
         };
         // Boxed, so that the task of a connection without TLS needs no room for TLS's state.
@@ -56,14 +59,14 @@ impl ConnectionSettings {
 
 async fn serve_http(
     stream: impl Stream + 'static,
-    serving: Serving<impl Handler>,
+    setup: ConnectionSetup<impl Handler>,
     supervisor: &mut Supervisor<'_>,
 ) {
     let Some(Ok(stream)) = supervisor.finish(Prefaced::read(stream)).await else { return };
     if stream.is_http2() {
-        Box::pin(http2::serve(Box::new(stream), serving, supervisor)).await;
+        Box::pin(http2::serve(Box::new(stream), setup, supervisor)).await;
     } else {
-        http1::serve(stream, serving, supervisor).await;
+        http1::serve(stream, setup, supervisor).await;
     }
 }
 

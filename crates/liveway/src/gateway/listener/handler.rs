@@ -28,7 +28,7 @@ impl<S> Handler for S where
 }
 
 /// What one connection is served with.
-pub(super) struct Serving<H> {
+pub(super) struct ConnectionSetup<H> {
     pub(super) handler: H,
     /// Each request gets this in its extensions.
     pub(super) connection: Connection,

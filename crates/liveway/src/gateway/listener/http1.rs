@@ -22,9 +22,9 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tower::ServiceExt;
 
-use super::handler::{Handler, MAX_HEAD_BYTES, Serving, expects_continue};
+use super::handler::{ConnectionSetup, Handler, MAX_HEAD_BYTES, expects_continue};
 use super::supervisor::{Stop, Supervisor};
-use crate::gateway::discard::{UPLOAD_PATIENCE, discard_body};
+use crate::gateway::discard::{MAX_UPLOAD_SILENCE, discard_body};
 use crate::protocol::body::{Body, Polled};
 use crate::protocol::error::CallError;
 use crate::transport::socket::Stream;
@@ -34,10 +34,10 @@ const MAX_DISCARDED_BYTES: u64 = 64 << 10;
 
 pub(super) async fn serve(
     stream: impl Stream + 'static,
-    serving: Serving<impl Handler>,
+    setup: ConnectionSetup<impl Handler>,
     supervisor: &mut Supervisor<'_>,
 ) {
-    let Serving { handler, connection, header_timeout } = serving;
+    let ConnectionSetup { handler, connection, header_timeout } = setup;
     let socket = supervisor.socket();
     let has_had_request = supervisor.first_request_flag();
     let is_uploading = Arc::<AtomicBool>::default();
@@ -75,7 +75,7 @@ pub(super) async fn serve(
     // hyper answers a head that it cannot read, such as one that is too long, without reading the rest.
     let may_be_sending = is_uploading.load(Relaxed) || ended.is_err_and(|error| error.is_parse());
     if is_released && may_be_sending {
-        socket.linger(UPLOAD_PATIENCE).await;
+        socket.linger(MAX_UPLOAD_SILENCE).await;
     }
 }
 

@@ -70,7 +70,8 @@ impl Listener {
     }
 
     /// Sets how long a request's head may take to arrive. That is counted from the connection's start for the
-    /// first, and then from the last response on HTTP/1.1 and from the head's own start on HTTP/2. The default is 30 seconds.
+    /// first, and then from the last response on HTTP/1.1 and from the head's own start on HTTP/2.
+    /// The default is 30 seconds.
     pub fn header_timeout(mut self, timeout: Duration) -> Self {
         self.settings.header_timeout = clamp_timeout(timeout);
         self
@@ -131,8 +132,8 @@ impl Listener {
 
     /// Serves a [`Gateway`](super::Gateway), or any service such as an axum router, until `shutdown` is ready.
     ///
-    /// The listener then stops accepting, gives running requests and WebSockets the drain timeout to finish, and closes the
-    /// connections that are left.
+    /// The listener then stops accepting, gives running requests and WebSockets the drain timeout to finish,
+    /// and closes the connections that are left.
     pub async fn serve<S, R>(mut self, service: S, shutdown: impl Future<Output = ()>)
     where
         S: Service<Request<Body>, Response = Response<R>, Error = Infallible, Future: Send>
@@ -165,7 +166,7 @@ impl Listener {
             tokio::select! {
                 accepted = accept(&self.socket, &places) => match accepted {
                     Ok(accepted) => drop(connections.spawn(serve(accepted))),
-                    Err(error) => accept_errors.report_and_rest(&error).await,
+                    Err(error) => accept_errors.log_and_pause(&error).await,
                 },
                 // A task that has ended stays in the set until it is joined.
                 Some(_) = connections.join_next() => {}
@@ -221,7 +222,7 @@ impl AcceptErrors {
         Self { throttle: Throttle::default(), clock: Clock::new() }
     }
 
-    async fn report_and_rest(&self, error: &io::Error) {
+    async fn log_and_pause(&self, error: &io::Error) {
         if let Some(repeats) = self.throttle.admit(error.kind(), self.clock.now()) {
             tracing::warn!(%error, repeats, "cannot accept a connection");
         }

@@ -17,7 +17,7 @@ pub(super) struct Prefaced<S> {
 }
 
 impl<S: AsyncRead + Unpin> Prefaced<S> {
-    /// Reads until the protocol is plain.
+    /// Reads until the protocol is known.
     pub(super) async fn read(mut stream: S) -> io::Result<Self> {
         let mut start = Vec::with_capacity(HTTP2_PREFACE.len());
         while start.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&start) {

@@ -29,7 +29,7 @@ const MAX_UNSENT_BYTES: u32 = 128 << 10;
 struct Shared {
     stream: Mutex<TcpStream>,
     /// Set whenever a read or a write is ready.
-    has_moved: AtomicBool,
+    was_active: AtomicBool,
 }
 
 /// What the protocols read and write.
@@ -60,7 +60,7 @@ impl SocketControl {
     pub(super) fn new(stream: TcpStream) -> Self {
         #[cfg(target_os = "linux")]
         let _ = SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT_BYTES);
-        let shared = Shared { stream: Mutex::new(stream), has_moved: false.into() };
+        let shared = Shared { stream: Mutex::new(stream), was_active: false.into() };
         Self { shared: Arc::new(shared), users: watch::Sender::new(()) }
     }
 
@@ -73,8 +73,8 @@ impl SocketControl {
     }
 
     /// Whether a byte has moved since this was last asked.
-    pub(super) fn take_has_moved(&self) -> bool {
-        self.shared.has_moved.swap(false, Relaxed)
+    pub(super) fn take_was_active(&self) -> bool {
+        self.shared.was_active.swap(false, Relaxed)
     }
 
     /// Waits until nothing else has the socket.
@@ -82,11 +82,11 @@ impl SocketControl {
         self.users.closed().await;
     }
 
-    /// Closes the gateway's side, and discards what comes until the client closes or is silent for `patience`.
-    pub(super) async fn linger(&self, patience: Duration) {
+    /// Closes the gateway's side, and discards what comes until the client closes or is silent for `max_silence`.
+    pub(super) async fn linger(&self, max_silence: Duration) {
         let mut socket = self.socket();
         let _ = socket.shutdown().await;
-        discard_input(socket, patience).await;
+        discard_input(socket, max_silence).await;
     }
 }
 
@@ -100,10 +100,10 @@ impl Drop for SocketControl {
 
 impl ClientSocket {
     #[inline]
-    fn poll_moving<T>(&self, operation: impl FnOnce(Pin<&mut TcpStream>) -> Poll<T>) -> Poll<T> {
+    fn poll_and_record_activity<T>(&self, operation: impl FnOnce(Pin<&mut TcpStream>) -> Poll<T>) -> Poll<T> {
         let polled = operation(Pin::new(&mut self.shared.stream.lock()));
         if polled.is_ready() {
-            self.shared.has_moved.store(true, Relaxed);
+            self.shared.was_active.store(true, Relaxed);
         }
         polled
     }
@@ -115,13 +115,13 @@ impl AsyncRead for ClientSocket {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.poll_moving(|stream| stream.poll_read(cx, buffer))
+        self.poll_and_record_activity(|stream| stream.poll_read(cx, buffer))
     }
 }
 
 impl AsyncWrite for ClientSocket {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        self.poll_moving(|stream| stream.poll_write(cx, bytes))
+        self.poll_and_record_activity(|stream| stream.poll_write(cx, bytes))
     }
 
     fn poll_write_vectored(
@@ -129,7 +129,7 @@ impl AsyncWrite for ClientSocket {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.poll_moving(|stream| write_together(stream, cx, slices))
+        self.poll_and_record_activity(|stream| write_together(stream, cx, slices))
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -140,7 +140,7 @@ impl<'c> Supervisor<'c> {
     /// Ready once the socket has been quiet for the idle timeout, or for up to a tick longer.
     fn poll_idle(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         while pin!(unconstrained(&mut self.idle_timer)).poll(cx).is_ready() {
-            self.quiet_ticks = if self.socket.take_has_moved() { 0 } else { self.quiet_ticks + 1 };
+            self.quiet_ticks = if self.socket.take_was_active() { 0 } else { self.quiet_ticks + 1 };
             if self.quiet_ticks >= TICKS_PER_TIMEOUT {
                 return Poll::Ready(());
             }

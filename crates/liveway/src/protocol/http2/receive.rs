@@ -73,8 +73,8 @@ impl Inbox {
             self.has_ended = true;
         }
 
-        let has_news = self.has_ended || !self.data.is_empty();
-        if has_news && let Some(reader) = self.reader.take() {
+        let has_something_to_read = self.has_ended || !self.data.is_empty();
+        if has_something_to_read && let Some(reader) = self.reader.take() {
             reader.wake();
         }
         if self.has_ended { Poll::Ready(!matches!(self.last, Some(Err(_)))) } else { Poll::Pending }

@@ -75,7 +75,7 @@ impl Candidates<'_> {
             } else {
                 pool.nth(set, random.usize(..pool.size(set).max(1)))?
             };
-            if usable.admits(member) && !self.is_spared_by_warmup(member, random) {
+            if usable.admits(member) && !self.is_skipped_for_warmup(member, random) {
                 return Some(member);
             }
         }
@@ -107,7 +107,7 @@ impl Candidates<'_> {
                 let turn = cursor.fetch_add(1, Relaxed) % size;
                 if let Some(member) = usable.pool.nth(set, turn)
                     && usable.admits(member)
-                    && !self.is_spared_by_warmup(member, random)
+                    && !self.is_skipped_for_warmup(member, random)
                 {
                     return Some(member);
                 }
@@ -158,7 +158,7 @@ impl Candidates<'_> {
 
     /// Draws whether a member is passed over. The chance is the share of its weight that it has yet to reach.
     #[inline]
-    fn is_spared_by_warmup(&self, member: usize, random: &mut Rng) -> bool {
+    fn is_skipped_for_warmup(&self, member: usize, random: &mut Rng) -> bool {
         let full_weight = self.routed.usable.pool.members[member].weight;
         let weight = self.current_weight(member);
         weight < full_weight && random.u32(..full_weight) >= weight

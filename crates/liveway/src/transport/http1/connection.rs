@@ -64,7 +64,7 @@ impl Http1Connection {
     }
 
     /// Whether the server may close the connection at any moment, for all that it has said.
-    pub(super) fn is_doubtful(&self, now: Instant) -> bool {
+    pub(super) fn may_close_unannounced(&self, now: Instant) -> bool {
         self.usable_for.is_none() && self.idle_time(now) > MAX_IDLE_TIME_IF_UNREPEATABLE
     }
 

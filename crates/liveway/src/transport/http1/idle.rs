@@ -33,7 +33,7 @@ impl IdleConnections {
                 continue;
             } else if candidate.has_expired(now) {
                 connections.remove(position);
-            } else if is_repeatable || !candidate.is_doubtful(now) {
+            } else if is_repeatable || !candidate.may_close_unannounced(now) {
                 return connections.remove(position);
             }
         }

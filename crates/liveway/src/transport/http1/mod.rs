@@ -143,8 +143,8 @@ impl<O: AsRef<Http1Connections> + Send + Sync + 'static> Lease<O> {
         }
         self.connection.response_began(response.headers());
         // A server that turns an upload down may leave the rest unread (RFC 9112, section 9.5).
-        let is_last = self.has_long_body && response.status() >= StatusCode::BAD_REQUEST;
-        response.map(|inner| Body::new(Http1Body { inner, lease: Some(self), is_last }))
+        let closes_connection = self.has_long_body && response.status() >= StatusCode::BAD_REQUEST;
+        response.map(|inner| Body::new(Http1Body { inner, lease: Some(self), closes_connection }))
     }
 }
 
@@ -153,14 +153,14 @@ struct Http1Body<O: AsRef<Http1Connections>> {
     inner: Incoming,
     /// `None` once the connection has been checked in.
     lease: Option<Lease<O>>,
-    /// Whether the connection is closed instead.
-    is_last: bool,
+    /// Whether the connection is closed after this response, and not checked in.
+    closes_connection: bool,
 }
 
 impl<O: AsRef<Http1Connections>> Http1Body<O> {
     fn release_connection(&mut self) {
         if let Some(Lease { owner, connection, .. }) = self.lease.take()
-            && !self.is_last
+            && !self.closes_connection
         {
             O::as_ref(&owner).idle.check_in(connection);
         }

@@ -42,7 +42,8 @@ const MAX_CONNECTIONS: usize = 256;
 const MAX_CONNECTIONS_FOR_LONE: usize = 240;
 /// How often a server may turn a request down before the attempt fails.
 const MAX_REFUSALS: u32 = 3;
-/// The most connections that a request tries. Each of the others has served earlier requests instead.
+/// The most connections that a request tries. One that closes after serving other requests is no refusal, and
+/// counts only here.
 const MAX_TRIES: u32 = 256;
 
 /// The HTTP/2 connections to one host.
@@ -73,8 +74,8 @@ impl Http2Connections {
         let mut refusals = 0;
         let mut tries = 0;
         loop {
-            let is_harmless = !announces_trailers && self.server.is_known_to_accept(head_size);
-            let sharing = if is_harmless { Sharing::Shared } else { Sharing::Alone };
+            let may_share = !announces_trailers && self.server.is_known_to_accept(head_size);
+            let sharing = if may_share { Sharing::Shared } else { Sharing::Alone };
             let stream = self.open_stream(connector, sharing, time_limit).await?;
             let (error, is_refusal) = match stream::exchange(stream, request, head_size).await {
                 Ok(response) => return Ok(response),

@@ -156,7 +156,13 @@ fn too_large(part: &str, size: HeadSize) -> CallError {
 
 /// Whether a response shows that the server had nothing against the size of the request's head.
 fn is_acceptance(response: &Response<RecvStream>) -> bool {
-    let is_http_objection = matches!(response.status().as_u16(), 400 | 413 | 414 | 431);
+    let is_http_objection = matches!(
+        response.status(),
+        StatusCode::BAD_REQUEST
+            | StatusCode::PAYLOAD_TOO_LARGE
+            | StatusCode::URI_TOO_LONG
+            | StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE
+    );
     !is_http_objection && grpc::status(response.headers()) != Some(grpc::RESOURCE_EXHAUSTED)
 }
 

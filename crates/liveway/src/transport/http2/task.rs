@@ -18,7 +18,7 @@ use crate::protocol::error::{CallError, CallErrorKind};
 use crate::protocol::http2::{CONNECTION_WINDOW_BYTES, FrameScanner, SMALL_FRAME_BUDGET};
 use crate::transport::connect::{Connector, Protocol};
 use crate::transport::dial::Origin;
-use crate::transport::socket::{Socket, Tap};
+use crate::transport::socket::{ReadObserver, Socket};
 
 /// How much a stream may have received and not read.
 const STREAM_WINDOW_BYTES: u32 = 1 << 20;
@@ -141,7 +141,7 @@ struct ServerFrames {
     state: Arc<ConnectionState>,
 }
 
-impl Tap for ServerFrames {
+impl ReadObserver for ServerFrames {
     fn on_read(&mut self, bytes: &[u8]) {
         self.state.bytes_arrived();
         self.scanner.scan(bytes, |event| self.state.apply(event));

@@ -9,7 +9,7 @@ use std::time::Duration;
 use crate::clock::{Alarm, Clock, NEVER, Nanos, nanos};
 use crate::gateway::listener::preface::HTTP2_PREFACE;
 use crate::protocol::http2::{Event, FrameScanner};
-use crate::transport::socket::Tap;
+use crate::transport::socket::ReadObserver;
 
 pub(super) struct HeadTimer {
     /// When the head that is arriving is due, or `NEVER` between heads.
@@ -47,7 +47,7 @@ impl HeadTimer {
     }
 }
 
-impl Tap for ClientFrames {
+impl ReadObserver for ClientFrames {
     fn on_read(&mut self, bytes: &[u8]) {
         let (preface, frames) = bytes.split_at(bytes.len().min(self.preface_left));
         self.preface_left -= preface.len();

@@ -15,7 +15,7 @@ use h2::server::Builder;
 use tokio::time::timeout;
 
 use self::head_timer::{ClientFrames, HeadTimer};
-use super::handler::{Handler, MAX_HEAD_BYTES, Serving};
+use super::handler::{ConnectionSetup, Handler, MAX_HEAD_BYTES};
 use super::supervisor::{Stop, Supervisor};
 use crate::protocol::http2::{CONNECTION_WINDOW_BYTES, SMALL_FRAME_BUDGET};
 use crate::transport::socket::{Socket, Stream};
@@ -28,16 +28,16 @@ const STREAM_WINDOW_BYTES: u32 = 256 << 10;
 /// closes the connection. Such streams cost no work, since they are dropped unserved.
 const MAX_CANCELLED_IN_A_BURST: usize = 1_000;
 /// How long a client is given to hear that a connection without streams is closing.
-const GOODBYE_TIME: Duration = Duration::from_secs(1);
+const GOAWAY_TIME: Duration = Duration::from_secs(1);
 
 type Connection = h2::server::Connection<Socket<ClientFrames>, Bytes>;
 
 pub(super) async fn serve(
     stream: Box<dyn Stream>,
-    serving: Serving<impl Handler>,
+    setup: ConnectionSetup<impl Handler>,
     supervisor: &mut Supervisor<'_>,
 ) {
-    let (head_timer, frames) = HeadTimer::new(serving.header_timeout);
+    let (head_timer, frames) = HeadTimer::new(setup.header_timeout);
     let handshake = Builder::new()
         .max_header_list_size(MAX_HEAD_BYTES as u32)
         .max_concurrent_streams(MAX_STREAMS)
@@ -49,27 +49,29 @@ pub(super) async fn serve(
     let Some(Ok(connection)) = supervisor.finish(handshake).await else { return };
 
     let mut server =
-        Server { connection, head_timer, serving, has_had_request: supervisor.first_request_flag() };
+        Server { connection, head_timer, setup, has_had_request: supervisor.first_request_flag() };
     if server.run(supervisor).await == End::GivenUp {
         // The GOAWAY tells the client which of its requests may have run.
         server.connection.abrupt_shutdown(h2::Reason::NO_ERROR);
-        let _ = timeout(GOODBYE_TIME, poll_fn(|cx| server.connection.poll_closed(cx))).await;
+        let _ = timeout(GOAWAY_TIME, poll_fn(|cx| server.connection.poll_closed(cx))).await;
     }
     drop(server);
     // The client may still be sending window updates for the last responses.
-    supervisor.socket().linger(GOODBYE_TIME).await;
+    supervisor.socket().linger(GOAWAY_TIME).await;
 }
 
 #[derive(PartialEq, Eq)]
 enum End {
+    /// The connection has ended by itself.
     Closed,
+    /// A timeout has passed or the drain is over, and the gateway must close the connection.
     GivenUp,
 }
 
 struct Server<H> {
     connection: Connection,
     head_timer: HeadTimer,
-    serving: Serving<H>,
+    setup: ConnectionSetup<H>,
     has_had_request: Arc<AtomicBool>,
 }
 
@@ -83,7 +85,7 @@ impl<H: Handler> Server<H> {
 
         // h2 would wait for the answer to a ping, which a client that is not reading never gives.
         loop {
-            match timeout(GOODBYE_TIME, supervisor.finish(poll_fn(|cx| self.poll_streams(cx)))).await {
+            match timeout(GOAWAY_TIME, supervisor.finish(poll_fn(|cx| self.poll_streams(cx)))).await {
                 Ok(end) => return end.unwrap_or(End::GivenUp),
                 Err(_) if !self.connection.has_streams() => return End::GivenUp,
                 Err(_) => {}
@@ -99,8 +101,8 @@ impl<H: Handler> Server<H> {
 
             let is_cancelled = responder.poll_reset(cx).is_ready();
             if !is_cancelled {
-                request.extensions_mut().insert(self.serving.connection.clone());
-                tokio::spawn(stream::serve(request, responder, self.serving.handler.clone()));
+                request.extensions_mut().insert(self.setup.connection.clone());
+                tokio::spawn(stream::serve(request, responder, self.setup.handler.clone()));
             }
         }
         self.head_timer.poll_expired(cx).map(|()| End::GivenUp)

@@ -95,6 +95,7 @@ fn reset_code(error: &CallError) -> h2::Reason {
     code.unwrap_or(h2::Reason::INTERNAL_ERROR)
 }
 
+/// A response to a client is sent with none of the checks that a request to an instance gets.
 struct ToClient;
 
 impl SendControl for ToClient {}
