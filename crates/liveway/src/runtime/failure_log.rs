@@ -1,7 +1,6 @@
 //! Saying in the log why attempts fail.
 
 use crate::clock::Nanos;
-use crate::error::{causes, joined};
 use crate::protocol::error::{CallError, CallErrorKind};
 use crate::state::throttle::Throttle;
 
@@ -23,20 +22,9 @@ impl FailureLog {
             return;
         }
 
-        let cause = joined(causes(error).filter(|&cause| !names_the_url(cause)));
+        let cause = error.with_causes();
         if let Some(repeats) = self.0.admit((service, &cause), now) {
             tracing::warn!(service, instance, cause, repeats, "an attempt failed");
         }
     }
-}
-
-/// A URL may have a user or a secret in its query.
-#[cfg(feature = "reqwest")]
-fn names_the_url(cause: &(dyn std::error::Error + 'static)) -> bool {
-    cause.is::<reqwest::Error>()
-}
-
-#[cfg(not(feature = "reqwest"))]
-fn names_the_url(_: &(dyn std::error::Error + 'static)) -> bool {
-    false
 }

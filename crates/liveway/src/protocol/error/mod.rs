@@ -11,7 +11,7 @@ use tower::BoxError;
 pub(crate) use self::classify::is_shortage;
 use self::classify::{as_call_error, connect_kind, has_shortage, is_malformed_answer, kind_of};
 use super::grpc;
-use crate::error::causes;
+use crate::error::{causes, joined};
 
 /// How a call or a body failed. The kind decides whether the call is retried, and whether the
 /// failure counts against the instance.
@@ -172,6 +172,11 @@ impl CallError {
         }
     }
 
+    /// The error and its causes in one line, for a log or a span. The request's URL is left out.
+    pub(crate) fn with_causes(&self) -> String {
+        joined(causes(self).filter(|&cause| !names_the_url(cause)))
+    }
+
     /// For an error of Liveway's own transport, whether it is that of an HTTP/1.1 connection.
     pub(crate) fn is_of_http1(&self) -> bool {
         causes(self).any(|cause| cause.is::<hyper::Error>())
@@ -193,6 +198,17 @@ impl CallError {
             _ => grpc::INTERNAL,
         })
     }
+}
+
+/// A URL may have a user or a secret in its query.
+#[cfg(feature = "reqwest")]
+fn names_the_url(cause: &(dyn StdError + 'static)) -> bool {
+    cause.is::<reqwest::Error>()
+}
+
+#[cfg(not(feature = "reqwest"))]
+fn names_the_url(_: &(dyn StdError + 'static)) -> bool {
+    false
 }
 
 impl fmt::Display for CallError {
