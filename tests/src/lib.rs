@@ -11,3 +11,4 @@ mod policy;
 mod resilience;
 mod rig;
 mod routing;
+mod traces;

@@ -10,16 +10,14 @@ use liveway::{Body, ClientService, Context};
 use opentelemetry::baggage::BaggageExt;
 use opentelemetry::context::FutureExt;
 use opentelemetry::propagation::TextMapPropagator;
-use opentelemetry::trace::TracerProvider;
 use opentelemetry::{Context as Otel, KeyValue};
 use opentelemetry_sdk::propagation::{BaggagePropagator, TraceContextPropagator};
-use opentelemetry_sdk::trace::SdkTracerProvider;
 use tower::{ServiceExt, service_fn};
 use tower_http::trace::TraceLayer;
 use tracing::{Instrument, Span};
 use tracing_opentelemetry::OpenTelemetrySpanExt;
-use tracing_subscriber::layer::SubscriberExt;
 
+use crate::rig::tracer::{Setup, Tracer};
 use crate::rig::*;
 
 const FORGED: &str = "x-live-uid=outsider,x-lane-code=beta,x-live-tier=outsider,theirs=1";
@@ -29,12 +27,8 @@ type Client = ClientService<Backend>;
 type Handler = fn(Client) -> BoxFuture<'static, ()>;
 
 /// Traces this thread until it is dropped.
-pub(super) fn tracer() -> impl Sized {
-    let layer =
-        tracing_opentelemetry::layer().with_tracer(SdkTracerProvider::builder().build().tracer("test"));
-    // With only one dispatcher, tracing would let another test's thread decide that our spans are off.
-    let second = tracing::Dispatch::new(tracing::subscriber::NoSubscriber::new());
-    (tracing::subscriber::set_default(tracing_subscriber::registry().with(layer)), second)
+pub(super) fn tracer() -> Tracer {
+    Tracer::install(Setup::Bridge)
 }
 
 fn extracted<B>(request: &Request<B>) -> Otel {

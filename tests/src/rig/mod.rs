@@ -5,6 +5,7 @@ mod message;
 mod net;
 mod process;
 mod script;
+pub(crate) mod tracer;
 
 use std::path::{Path, PathBuf};
 

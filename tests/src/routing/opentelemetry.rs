@@ -151,9 +151,7 @@ async fn with_tracing_opentelemetry_the_trace_and_the_baggage_both_hold() {
             .rfind(|span| span.name == name)
             .unwrap_or_else(|| panic!("{name} is not among {spans:#?}"))
     };
-    for (child, parent) in
-        [("liveway.attempt", "liveway.call"), ("liveway.call", "handler"), ("handler", "request")]
-    {
+    for (child, parent) in [("GET", "liveway.call"), ("liveway.call", "handler"), ("handler", "request")] {
         assert_eq!(named(child).parent_span_id, named(parent).span_context.span_id(), "{child}");
     }
     assert_eq!(
@@ -167,12 +165,8 @@ async fn with_tracing_opentelemetry_the_trace_and_the_baggage_both_hold() {
             .find(|field| field.key.as_str() == key)
             .map(|field| field.value.to_string())
     };
-    let fields = [
-        ("liveway.call", "service"),
-        ("liveway.call", "attempts"),
-        ("liveway.attempt", "unit"),
-        ("liveway.attempt", "instance"),
-    ];
+    let fields =
+        [("liveway.call", "service"), ("liveway.call", "attempts"), ("GET", "unit"), ("GET", "instance")];
     assert_eq!(
         fields.map(|(span, key)| field(span, key).unwrap()),
         ["svc", "2", "west", &format!("{}:80", sent.host)]

@@ -1,10 +1,9 @@
 //! One attempt of a call.
 
-use tracing::Span;
-
 use super::Steps;
 use super::call::{Call, after};
 use super::reservation::Reservation;
+use super::spans::AttemptSpans;
 use crate::clock::{Nanos, SECOND};
 use crate::transport::{Endpoint, TimeLimit};
 
@@ -45,7 +44,7 @@ pub(super) struct Attempt<'c> {
     pub(super) reservation: Option<Reservation>,
     /// Whether the response is a success. It stays `None` while a gRPC status is still to come.
     pub(super) is_success: Option<bool>,
-    pub(super) span: Span,
+    pub(super) spans: AttemptSpans,
 }
 
 impl<'c> Attempt<'c> {
@@ -61,7 +60,7 @@ impl<'c> Attempt<'c> {
             picking_steps: call.steps,
             reservation: None,
             is_success: None,
-            span: Span::none(),
+            spans: AttemptSpans::none(),
         }
     }
 

@@ -32,14 +32,14 @@ pub(crate) struct Call<'a> {
     /// The steps of this layer and of the client layers around it.
     pub(super) steps: Steps,
 
-    pub(super) context: Context,
+    pub(crate) context: Context,
     /// The live space and the unit rule that the context names.
     pub(super) scope: Scope<'a>,
     /// The service group that is asked for. It may be empty.
     group: Text,
     /// For a gateway's call, the connection of its client.
     connection: &'a Connection,
-    pub(super) origin: Origin,
+    pub(crate) origin: Origin,
 
     pub(super) is_grpc: bool,
     pub(super) is_write: bool,

@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use http::{Request, Response};
+use liveway_policy::route::edge::Origin;
 
 use super::attempt::Plan;
 use super::call::Call;
@@ -12,6 +13,7 @@ use super::failure::AttemptFailure;
 use super::inner::{Inner, forward};
 use super::nesting::{Handoff, Inside, Nesting};
 use super::report::Report;
+use super::spans::DirectSpan;
 use super::{Steps, propagate, stack};
 use crate::context::Context;
 use crate::protocol::body::Body;
@@ -121,22 +123,46 @@ fn call_as_outermost_layer<S: Inner>(
         new_call.look_again_for_context();
         let NewCall { view, mut context, steps, inside, .. } = new_call;
         let Some(target) = view.snapshot.target_of(request.uri()) else {
+            let span = start_span_for_unknown_host(&mut request, &context, inside.as_deref(), &view);
             if inside.is_some() {
                 // The keys on the request are about to be removed. A key that is too long is simply lost.
                 let _ = propagate::read_keys(&mut context, request.headers_mut(), &view.settings);
                 request.extensions_mut().insert(UnusedSteps { steps, context });
             }
-            return Box::pin(call_unknown_host(steps, inner, request)).await;
+            return Box::pin(DirectSpan::around(span, call_unknown_host(steps, inner, request))).await;
         };
 
         let nesting = Nesting::new(None, steps, inside);
         let keys = propagate::read_keys(&mut context, request.headers_mut(), &view.settings);
         let call = Call::new(&view, target, context, &request, steps);
         if let Err(refusal) = keys {
-            return Report::begin(&call, &nesting).fail(&call, AttemptFailure::refused(&call, refusal));
+            return Report::begin(&call, &nesting, &request)
+                .fail(&call, AttemptFailure::refused(&call, refusal));
         }
         stack::run(&call, Plan::default(), &nesting, &mut inner, &mut request).await
     }
+}
+
+/// In the extensions of a request to an unknown host for which a layer has started a span.
+#[derive(Clone)]
+struct HasSpan;
+
+/// Of several layers, the innermost starts the span, as far as they can tell which that is.
+#[cold]
+fn start_span_for_unknown_host(
+    request: &mut Request<Body>,
+    context: &Context,
+    inside: Option<&Inside>,
+    view: &View,
+) -> Option<DirectSpan> {
+    let extensions = request.extensions();
+    let has_span = extensions.get::<HasSpan>().is_some() || extensions.get::<Endpoint>().is_some();
+    if has_span || inside.is_some_and(Inside::is_layer) {
+        return None;
+    }
+    let span = DirectSpan::start(request, context, Origin::Service, &view.settings)?;
+    request.extensions_mut().insert(HasSpan);
+    Some(span)
 }
 
 /// Sends a request as it is, but for its routing keys.
@@ -183,7 +209,7 @@ async fn call_as_inner_layer<S: Inner>(
         call = call.for_user(outer.context.user().unwrap_or_default());
     }
     if let Err(refusal) = keys {
-        return Report::begin(&call, &nesting).fail(&call, AttemptFailure::refused(&call, refusal));
+        return Report::begin(&call, &nesting, &request).fail(&call, AttemptFailure::refused(&call, refusal));
     }
     stack::run(&call, plan, &nesting, &mut inner, &mut request).await
 }

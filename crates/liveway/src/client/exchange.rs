@@ -48,17 +48,17 @@ pub(super) async fn send<S: Inner>(
     if let Some(reservation) = &mut attempt.reservation {
         reservation.watch_upload(request.body_mut(), call.is_grpc, call.clock());
     }
-    let shared = nesting.share(attempt, &report.span, takes_steps, request);
+    let shared = nesting.share(attempt, &report.spans.parent, takes_steps, request);
     if takes_steps {
         address(attempt, request).map_err(|refusal| AttemptFailure::refused(call, refusal))?;
     }
 
     let mut endpoint = attempt.endpoint();
     let answer = {
-        let mut answer = pin!(attempt.span.in_scope(|| inner.send(take(request), endpoint.as_ref())));
+        let mut answer = pin!(attempt.spans.in_scope(|| inner.send(take(request), endpoint.as_ref())));
         let mut alarm = Alarm::default();
         poll_fn(|cx| {
-            if let Poll::Ready(answer) = attempt.span.in_scope(|| answer.as_mut().poll(cx)) {
+            if let Poll::Ready(answer) = attempt.spans.in_scope(|| answer.as_mut().poll(cx)) {
                 return Poll::Ready(Some(
                     answer.map(|response| response.map(Body::new)).map_err(CallError::of_service),
                 ));

@@ -15,6 +15,8 @@ pub(super) enum AttemptFailure {
     /// The instance gave a response that the retry policy lists.
     RetryableResponse {
         response: Response<Body>,
+        /// A gRPC call's status, which may have come in the trailers.
+        grpc_code: Option<u16>,
         asked_wait: Option<AskedWait>,
         /// Whether the call counts as a success, should it end with this response.
         is_success: bool,

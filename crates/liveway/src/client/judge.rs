@@ -203,6 +203,7 @@ pub(super) fn response(
         return Err(Box::new(AttemptFailure::RetryableResponse {
             asked_wait: AskedWait::of(fields, SystemTime::now()),
             response: take(response),
+            grpc_code: grpc,
             is_success,
             reservation: attempt.reservation.take(),
         }));

@@ -37,6 +37,7 @@ mod report;
 #[cfg(feature = "reqwest")]
 pub(crate) mod reqwest;
 mod reservation;
+mod spans;
 mod stack;
 mod steps;
 pub(crate) mod tag_route;
@@ -50,4 +51,6 @@ pub use self::layer::{ClientFuture, ClientLayer, ClientService};
 pub use self::ready_made::Client;
 #[cfg(feature = "gateway")]
 pub(crate) use self::report::refusal_for;
+#[cfg(feature = "gateway")]
+pub(crate) use self::spans::DirectSpan;
 pub(crate) use self::steps::Steps;

@@ -2,18 +2,16 @@
 
 use std::mem::take;
 
-use http::{Response, StatusCode};
+use http::{Request, Response, StatusCode};
 use http_body::Body as _;
 use liveway_policy::{Reason, Refusal};
-use tracing::field::Empty;
-use tracing::{Level, Span};
 
 use super::attempt::{Attempt, Plan};
-use super::balance::Choice;
 use super::body::WatchedBody;
 use super::call::Call;
 use super::failure::{AttemptFailure, OwnAnswer, reason_of};
 use super::nesting::Nesting;
+use super::spans::CallSpans;
 use crate::protocol::body::Body;
 use crate::protocol::error::{CallError, CallErrorKind};
 use crate::protocol::reply;
@@ -24,7 +22,7 @@ use crate::transport::UpgradedSocket;
 pub(super) struct Report {
     /// Dropping it counts the call as cancelled.
     timer: Option<Timer>,
-    pub(super) span: Span,
+    pub(super) spans: CallSpans,
     /// How many attempts have begun.
     pub(super) attempts: u32,
     is_outermost: bool,
@@ -32,34 +30,24 @@ pub(super) struct Report {
 
 impl Report {
     #[inline]
-    pub(super) fn begin(call: &Call<'_>, nesting: &Nesting) -> Self {
+    pub(super) fn begin(call: &Call<'_>, nesting: &Nesting, request: &Request<Body>) -> Self {
         match nesting.outer_span() {
-            Some(span) => Self { timer: None, span: span.clone(), attempts: 1, is_outermost: false },
+            Some(outer) => Self {
+                timer: None,
+                spans: CallSpans::of_outer_layer(outer),
+                attempts: 1,
+                is_outermost: false,
+            },
             None => {
                 let timer = call.target.state.traffic.start(call.started_at);
-                Self { timer: Some(timer), span: call_span(call), attempts: 1, is_outermost: true }
+                Self {
+                    timer: Some(timer),
+                    spans: CallSpans::start(call, request),
+                    attempts: 1,
+                    is_outermost: true,
+                }
             }
         }
-    }
-
-    /// The span of an attempt that goes to the instance of `choice`.
-    #[inline]
-    pub(super) fn attempt_span(&self, attempt: &Attempt<'_>, choice: Choice) -> Span {
-        if self.span.is_none() {
-            return Span::none();
-        }
-        let instance = &attempt.call.target.pool.members[choice.member].instance;
-        let location = instance.location();
-        tracing::info_span!(
-            parent: &self.span,
-            "liveway.attempt",
-            number = attempt.plan.earlier,
-            instance = instance.address(),
-            unit = location.get("unit"),
-            cell = location.get("cell"),
-            lane = location.get("lane"),
-            lane_fallback = choice.lane_fell_back
-        )
     }
 
     /// Readies an instance's response for the caller. The call is counted now if its outcome is known, and
@@ -84,6 +72,9 @@ impl Report {
             // An open WebSocket is load on its instance.
             socket.keep(reservation);
         }
+
+        attempt.spans.end_with_body(response);
+        self.spans.end_with_body(response);
     }
 
     /// Ends a call that has no attempt left, with the failure that the caller is to hear of.
@@ -119,6 +110,7 @@ impl Report {
             }
             AttemptFailure::Error(error) => {
                 self.end(Outcome::Error);
+                self.spans.end_with_error(&error);
                 Err(if self.is_outermost { error.ending_a_call() } else { error })
             }
         }
@@ -130,9 +122,10 @@ impl Report {
         if !self.is_outermost {
             response.extensions_mut().insert(kind);
         } else if let Some(reason) = reason_of(&response) {
-            self.span.record("refusal", reason.as_str());
+            self.spans.record_refusal(reason);
             call.target.state.traffic.refused(reason);
         }
+        self.spans.end_with_body(&mut response);
         response
     }
 
@@ -145,26 +138,10 @@ impl Report {
 
     #[inline]
     fn record_attempts(&self) {
-        if self.is_outermost && !self.span.is_none() {
-            self.span.record("attempts", self.attempts);
+        if self.is_outermost {
+            self.spans.record_attempts(self.attempts);
         }
     }
-}
-
-#[inline]
-fn call_span(call: &Call<'_>) -> Span {
-    if !tracing::span_enabled!(Level::INFO) {
-        return Span::none();
-    }
-    tracing::info_span!(
-        "liveway.call",
-        service = call.target.service.name.as_str(),
-        policy = call.effective.name.as_str(),
-        write = call.is_write,
-        attempts = Empty,
-        refusal = Empty,
-        otel.kind = "client"
-    )
 }
 
 /// The refusal that stands for an error, where the caller must get a response. It names the kind of failure,

@@ -15,6 +15,7 @@ use super::failure::AttemptFailure;
 use super::inner::Inner;
 use super::nesting::Nesting;
 use super::report::Report;
+use super::spans::AttemptSpans;
 use super::{balance, breaker, call_limit, exchange, fault, judge, lane, propagate, unit};
 use crate::protocol::body::Body;
 use crate::protocol::error::CallError;
@@ -28,7 +29,7 @@ pub(super) async fn run<S: Inner>(
     inner: &mut S,
     request: &mut Request<Body>,
 ) -> Result<Response<Body>, CallError> {
-    let mut report = Report::begin(call, nesting);
+    let mut report = Report::begin(call, nesting, request);
 
     // The user decides the route, so it is found before the body is recorded or sent.
     let call_for_user;
@@ -55,6 +56,7 @@ pub(super) async fn run<S: Inner>(
             }
             Err(failure) => failure,
         };
+        attempt.spans.end_with_failure(&failure);
 
         plan = match Box::pin(retries.plan_another(attempt, failure, request)).await {
             Ok(plan) => plan,
@@ -101,12 +103,13 @@ async fn make_attempt<S: Inner>(
         if nesting.may_hide_a_layer() {
             balance::prefer_as_whole_stack(attempt, request);
         }
-        if let Some(choice) = balance::pick(attempt, request)? {
+        let choice = balance::pick(attempt, request)?;
+        if let Some(choice) = choice {
             unit::count_crossing(attempt, choice.member);
             lane::count_fallback(attempt, choice.lane_fell_back);
-            attempt.span = report.attempt_span(attempt, choice);
             nesting.tell_of_pick(attempt);
         }
+        attempt.spans = AttemptSpans::start(&report.spans.parent, attempt, choice, request);
         // A delay counts as the instance's, so that it can trip timeouts and breakers.
         if fault::applies(attempt) {
             Box::pin(fault::inject(attempt, request)).await?;
@@ -142,7 +145,7 @@ mod tests {
         let call =
             Call::new(&view, view.snapshot.target("svc").unwrap(), Context::new(), &request(), Steps::all());
         let nesting = Nesting::new(None, Steps::all(), None);
-        let report = Report::begin(&call, &nesting);
+        let report = Report::begin(&call, &nesting, &request());
 
         // Neither is answered until both have been sent.
         let both_sent = Arc::new(Barrier::new(2));

@@ -58,6 +58,9 @@ pub(crate) struct ContextData {
     is_unbridged: bool,
     /// Set by an edge on a context that a layer outside it has read from the client's own headers.
     is_overruled: AtomicBool,
+    /// The span of the request that the context is from, once that span has started.
+    #[cfg(feature = "opentelemetry")]
+    pub(crate) request_span: std::sync::OnceLock<Box<opentelemetry::trace::SpanContext>>,
 }
 
 /// Who made a context.
@@ -103,6 +106,8 @@ impl Clone for ContextData {
             provenance: self.provenance.clone(),
             is_unbridged: self.is_unbridged,
             is_overruled: self.is_overruled().into(),
+            #[cfg(feature = "opentelemetry")]
+            request_span: self.request_span.clone(),
         }
     }
 }

@@ -11,10 +11,11 @@ use liveway_policy::{Reason, Refusal};
 use tower::ServiceExt;
 
 use super::headers::HOPS;
-use crate::client::{Call, Steps};
+use crate::client::{Call, DirectSpan, Steps};
 use crate::protocol::body::Body;
-use crate::protocol::error::CallError;
+use crate::protocol::error::{CallError, CallErrorKind};
 use crate::runtime::callee::Target;
+use crate::runtime::settings::Settings;
 use crate::transport::Transport;
 
 /// How often gateways may pass a request to one another.
@@ -69,7 +70,19 @@ fn reached_port<'h>(host: &'h HeaderValue, connection: &Connection) -> Option<&'
     port.filter(|port| port.parse().ok() == connection.local_port)
 }
 
-/// Sends the request once, under no policy.
-pub(super) async fn send(transport: &Transport, request: Request<Body>) -> Result<Response<Body>, CallError> {
-    transport.clone().oneshot(request).await
+/// Sends the request once, under no policy but the call's deadline.
+pub(super) async fn send(
+    call: &Call<'_>,
+    transport: &Transport,
+    settings: &Settings,
+    mut request: Request<Body>,
+) -> Result<Response<Body>, CallError> {
+    let span = DirectSpan::start(&mut request, &call.context, call.origin, settings);
+    let sending = async {
+        let answer = call.within_deadline(transport.clone().oneshot(request)).await;
+        answer.unwrap_or_else(|| {
+            Err(CallError::new(CallErrorKind::Timeout, Refusal::from(Reason::DeadlineExceeded)))
+        })
+    };
+    DirectSpan::around(span, sending).await
 }

@@ -143,8 +143,12 @@ async fn forward(
     let other_gateway = subdomain.map(|subdomain| subdomain.backend.as_str());
     let answer = if let Some(subdomain) = subdomain {
         correction::readdress(request, subdomain, target, &connection, hops)?;
-        let answer = Box::pin(call.within_deadline(correction::send(transport, take(request)))).await;
-        answer.ok_or(Reason::DeadlineExceeded)?.inspect_err(|error| log_failure(other_gateway, error))
+        match Box::pin(correction::send(&call, transport, &view.settings, take(request))).await {
+            Err(error) if error.kind() == CallErrorKind::Timeout => {
+                return Err(Reason::DeadlineExceeded.into());
+            }
+            answer => answer.inspect_err(|error| log_failure(other_gateway, error)),
+        }
     } else if known.is_some() {
         call_for_gateway(&call, transport, request).await
     } else {

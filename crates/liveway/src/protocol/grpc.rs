@@ -28,6 +28,30 @@ pub(crate) fn status(fields: &HeaderMap) -> Option<u16> {
     Some(text.parse().unwrap_or(UNKNOWN))
 }
 
+/// The code's name in gRPC's specification. A code that it does not define is `UNKNOWN`.
+pub(crate) fn code_name(code: u16) -> &'static str {
+    const NAMES: [&str; 17] = [
+        "OK",
+        "CANCELLED",
+        "UNKNOWN",
+        "INVALID_ARGUMENT",
+        "DEADLINE_EXCEEDED",
+        "NOT_FOUND",
+        "ALREADY_EXISTS",
+        "PERMISSION_DENIED",
+        "RESOURCE_EXHAUSTED",
+        "FAILED_PRECONDITION",
+        "ABORTED",
+        "OUT_OF_RANGE",
+        "UNIMPLEMENTED",
+        "INTERNAL",
+        "UNAVAILABLE",
+        "DATA_LOSS",
+        "UNAUTHENTICATED",
+    ];
+    NAMES.get(usize::from(code)).unwrap_or(&NAMES[usize::from(UNKNOWN)])
+}
+
 /// Whether this is one of gRPC's codes, other than `OK`.
 pub(crate) fn is_error_code(code: u16) -> bool {
     (CANCELLED..=UNAUTHENTICATED).contains(&code)

@@ -86,6 +86,17 @@ pub(crate) fn says_deadline_exceeded(fields: &HeaderMap) -> bool {
         || fields.get(REFUSAL).is_some_and(|reason| reason == Reason::DeadlineExceeded.as_str())
 }
 
+/// The reason of the refusal that headers or trailers state, whichever process has made it.
+pub(crate) fn stated_reason(fields: &HeaderMap) -> Option<Reason> {
+    let stated = fields.get(REFUSAL)?;
+    Reason::ALL.iter().copied().find(|reason| stated == reason.as_str())
+}
+
+/// The reason why a response is a refusal or stands in for one, whichever process has made it.
+pub(crate) fn reason_for<B>(response: &Response<B>) -> Option<Reason> {
+    response.extensions().get().map(Refusal::reason).or_else(|| stated_reason(response.headers()))
+}
+
 /// A successful gRPC response with one message.
 fn grpc_success(message: &[u8], mut trailers: HeaderMap) -> Response<Body> {
     const UNCOMPRESSED: u8 = 0;

@@ -17,6 +17,8 @@ pub(crate) mod redis_servers;
 mod retry_budget;
 pub(crate) mod settings;
 pub(crate) mod store;
+#[cfg(feature = "opentelemetry")]
+pub(crate) mod tracer;
 pub(crate) mod view;
 pub(crate) mod write_epoch;
 

@@ -45,6 +45,8 @@ pub(crate) struct Settings {
     pub(crate) tagging: Tagging,
     /// Whether routing keys and OpenTelemetry's baggage mirror each other.
     pub(crate) bridged: bool,
+    /// Whether the server stack starts a span for a request that it finds in none of the application's.
+    pub(crate) starts_server_spans: bool,
     /// The routing keys that clients have sent to an edge of this process.
     pub(crate) outside_keys: Arc<OutsideKeys>,
     /// Whether calls obey the rate limits of the service called.
@@ -66,6 +68,8 @@ pub(crate) struct Settings {
     pub(crate) fenced_at: AtomicU64,
     pub(crate) counters: Counters,
     pub(crate) failure_log: Arc<FailureLog>,
+    #[cfg(feature = "opentelemetry")]
+    pub(crate) tracer: crate::runtime::tracer::TracerDetector,
 }
 
 impl Settings {
@@ -79,6 +83,7 @@ impl Settings {
             forms: Forms::BOTH,
             tagging: Tagging::default(),
             bridged: true,
+            starts_server_spans: true,
             outside_keys: Arc::default(),
             limits_calls: false,
             body_limit: 64 << 10,
@@ -93,6 +98,8 @@ impl Settings {
             fenced_at: NEVER.into(),
             counters: Counters::new(name, clock),
             failure_log: Arc::default(),
+            #[cfg(feature = "opentelemetry")]
+            tracer: Default::default(),
         }
     }
 

@@ -1,10 +1,11 @@
-//! Reading the counters out, for Prometheus, OpenTelemetry and the status page.
+//! What a process tells of its traffic: metrics for Prometheus, OpenTelemetry and the status page, and spans.
 
 mod breakers;
 mod metrics;
 #[cfg(feature = "opentelemetry")]
 mod otel;
 mod prometheus;
+pub(crate) mod trace;
 
 pub(crate) use self::breakers::{BreakerCensus, breaker_censuses};
 #[cfg(feature = "opentelemetry")]

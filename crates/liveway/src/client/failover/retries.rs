@@ -6,7 +6,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use http::{Request, Version};
 use liveway_policy::Reason;
 use liveway_policy::service::Mode;
-use tracing::Span;
 
 use super::pauses::{Destination, Pauses};
 use super::resends::{NeverRan, Resends};
@@ -74,7 +73,6 @@ impl Retries {
     ) -> Result<Plan, Box<AttemptFailure>> {
         let call = attempt.call;
         attempt.reservation = None;
-        attempt.span = Span::none();
         let Some(cause) = self.cause(call, &failure) else { return Err(self.take_better(failure)) };
 
         let mut tried = attempt.plan.tried.clone();

@@ -23,12 +23,12 @@ mod shared;
 use std::sync::Arc;
 
 use http::Request;
-use tracing::Span;
 
 pub(super) use self::inside::{Inside, answer_probe};
 pub(super) use self::shared::{Handoff, SharedAttempt};
 use super::Steps;
 use super::attempt::Attempt;
+use super::spans::AttemptParent;
 use crate::context::Context;
 use crate::protocol::body::Body;
 
@@ -72,7 +72,7 @@ impl Nesting {
 
     /// The span of the call, unless this layer is the one to make it.
     #[inline]
-    pub(super) fn outer_span(&self) -> Option<&Span> {
+    pub(super) fn outer_span(&self) -> Option<&AttemptParent> {
         self.outer.as_ref().map(|outer| &outer.call_span)
     }
 
@@ -90,7 +90,7 @@ impl Nesting {
     pub(super) fn share(
         &self,
         attempt: &mut Attempt<'_>,
-        call_span: &Span,
+        call_span: &AttemptParent,
         has_taken_steps: bool,
         request: &mut Request<Body>,
     ) -> Option<Arc<SharedAttempt>> {

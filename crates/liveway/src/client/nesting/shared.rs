@@ -7,12 +7,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use http::uri::{Authority, Scheme};
 use http::{Request, Uri, Version};
 use parking_lot::Mutex;
-use tracing::Span;
 
 use crate::client::Steps;
 use crate::client::attempt::{Attempt, Plan};
 use crate::client::call::Deadline;
 use crate::client::reservation::Reservation;
+use crate::client::spans::AttemptParent;
 use crate::context::Context;
 use crate::protocol::body::Body;
 use crate::runtime::callee::Target;
@@ -33,7 +33,7 @@ pub(in crate::client) struct SharedAttempt {
     pub(in crate::client) target: Arc<Target>,
     pub(in crate::client) context: Context,
     pub(in crate::client) deadline: Deadline,
-    pub(super) call_span: Span,
+    pub(super) call_span: AttemptParent,
     steps: Steps,
     /// The plan by which a layer inside goes on.
     plan: Plan,
@@ -61,7 +61,7 @@ struct Progress {
 impl SharedAttempt {
     pub(super) fn new(
         attempt: &mut Attempt<'_>,
-        call_span: &Span,
+        call_span: &AttemptParent,
         has_taken_steps: bool,
         request: &Request<Body>,
     ) -> Arc<Self> {

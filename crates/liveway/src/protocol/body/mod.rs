@@ -1,6 +1,7 @@
 //! The one body type of the layers.
 
 mod chunks;
+mod observed;
 mod peek;
 mod replay;
 mod upload;
@@ -17,6 +18,7 @@ use pin_project_lite::pin_project;
 use tower::BoxError;
 
 pub(crate) use self::chunks::Chunks;
+pub(crate) use self::observed::{BodyEnd, BodyObserver, observe};
 pub(crate) use self::peek::Peeked;
 pub(crate) use self::replay::Recording;
 pub(crate) use self::upload::Upload;

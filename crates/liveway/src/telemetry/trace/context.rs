@@ -1,0 +1,166 @@
+//! A place in a trace: finding the parent of a span, and starting a span under it.
+
+use std::borrow::Cow;
+
+use http::HeaderMap;
+use liveway_policy::keys::is_routing_key;
+pub(crate) use opentelemetry::KeyValue;
+use opentelemetry::baggage::{Baggage, BaggageExt};
+use opentelemetry::trace::{
+    Span as _, SpanBuilder, SpanContext, SpanKind, Status, TraceContextExt, Tracer, TracerProvider,
+};
+use opentelemetry::{Context as Otel, InstrumentationScope, global};
+
+use super::description::Description;
+use super::{Role, headers};
+use crate::clock::Nanos;
+use crate::context::Context;
+use crate::runtime::settings::Settings;
+use crate::runtime::tracer::has_local_span;
+
+/// Whether a request or a call that begins `now` may be traced. Nothing else here is used unless it may.
+#[inline]
+pub(crate) fn has_tracer(settings: &Settings, now: Nanos) -> bool {
+    settings.tracer.has_tracer(now)
+}
+
+/// OpenTelemetry's context, whose span is the parent of the next one. If it has none, that one starts a trace.
+#[derive(Clone)]
+pub(crate) struct TraceContext(Otel);
+
+impl TraceContext {
+    /// The context that is current.
+    pub(crate) fn current() -> Self {
+        Self(Otel::current())
+    }
+
+    /// The parent of a request's server span, or `None` if the application has made that span already.
+    pub(crate) fn for_request(headers: &HeaderMap) -> Option<Self> {
+        let current = Otel::current();
+        let caller = headers::extract(headers);
+        if has_local_span(&current) && may_be_server_span(current.span().span_context(), caller.as_ref()) {
+            return None;
+        }
+
+        let current = without_routing_keys(current);
+        Some(Self(match caller {
+            Some(caller) => current.with_remote_span_context(caller),
+            None => current,
+        }))
+    }
+
+    /// The parent of a call's span: the active span, or else that of the request that `context` is from.
+    ///
+    /// An application may have injected a trace into the call's `headers` by hand. If that is another trace,
+    /// the call stays in it.
+    pub(crate) fn for_call(context: &Context, headers: Option<&HeaderMap>) -> Self {
+        let mut parent = Otel::current();
+        if !parent.span().span_context().is_valid()
+            && let Some(request_span) = context.data().request_span.get()
+        {
+            parent = parent.with_remote_span_context(SpanContext::clone(request_span));
+        }
+
+        if let Some(injected) = headers.and_then(headers::extract)
+            && injected.trace_id() != parent.span().span_context().trace_id()
+        {
+            parent = parent.with_remote_span_context(injected);
+        }
+        Self(parent)
+    }
+
+    /// Makes this the parent of the calls that have `context` and no active span, as in a spawned task.
+    pub(crate) fn keep_in(&self, context: &Context) {
+        if context.is_of_request() && self.0.span().span_context().is_valid() {
+            context.data().request_span.get_or_init(|| Box::new(self.0.span().span_context().clone()));
+        }
+    }
+
+    /// Does `work` with this context current.
+    pub(crate) fn in_scope<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _attached = self.0.clone().attach();
+        work()
+    }
+
+    /// Names this context's span as the parent of a request, if a tracer of this process has made it.
+    pub(crate) fn inject(&self, headers: &mut HeaderMap) {
+        if has_local_span(&self.0) {
+            headers::inject(self.0.span().span_context(), headers);
+        }
+    }
+
+    /// The child of this context that `tracing-opentelemetry` has made of `span`, if it has.
+    pub(super) fn bridged_child(&self, span: &tracing::Span) -> Option<Self> {
+        if span.is_disabled() {
+            return None;
+        }
+        let entered = self.in_scope(|| span.in_scope(Otel::current));
+        self.is_parent_of(entered.span().span_context()).then_some(Self(entered))
+    }
+
+    /// Starts a child of this context with the global tracer, if there is one.
+    pub(super) fn start_child(&self, description: Description) -> Option<Self> {
+        let kind = match description.role {
+            Role::Server => SpanKind::Server,
+            Role::Call => SpanKind::Internal,
+            Role::Client => SpanKind::Client,
+        };
+        let mut attributes = description.attributes;
+        attributes.extend(description.tracing_fields);
+        let builder = SpanBuilder::from_name(description.name).with_kind(kind).with_attributes(attributes);
+
+        let scope = InstrumentationScope::builder("liveway").with_version(env!("CARGO_PKG_VERSION")).build();
+        let span = global::tracer_provider().tracer_with_scope(scope).build_with_context(builder, &self.0);
+        self.is_parent_of(span.span_context()).then(|| Self(self.0.with_span(span)))
+    }
+
+    /// Where no tracer takes a span, it has its parent's identity or none.
+    fn is_parent_of(&self, span: &SpanContext) -> bool {
+        span.is_valid() && span.span_id() != self.0.span().span_context().span_id()
+    }
+
+    /// False if the span is not sampled, so that it needs no attributes.
+    pub(crate) fn is_recording(&self) -> bool {
+        self.0.span().is_recording()
+    }
+
+    pub(crate) fn set_attributes(&self, attributes: impl IntoIterator<Item = KeyValue>) {
+        self.0.span().set_attributes(attributes);
+    }
+
+    pub(super) fn set_name(&self, name: Cow<'static, str>) {
+        self.0.span().update_name(name);
+    }
+
+    pub(super) fn set_error_status(&self, description: String) {
+        self.0.span().set_status(Status::error(description));
+    }
+
+    /// Ends the span, even if a task that was spawned in it still holds it.
+    pub(super) fn end(&self) {
+        self.0.span().end();
+    }
+}
+
+/// Whether the `active` span around the server layer may be the request's server span, or lie inside that.
+///
+/// OpenTelemetry does not tell a span's kind, so this goes by where the span stands to the `caller`'s.
+fn may_be_server_span(active: &SpanContext, caller: Option<&SpanContext>) -> bool {
+    match caller {
+        None => true,
+        // The caller's own span is active if it calls the service with no network between.
+        Some(caller) if caller.trace_id() == active.trace_id() => caller.span_id() != active.span_id(),
+        // A server span may start a trace of its own on purpose. A `tracing` span needs this field to be one.
+        Some(_) => tracing::Span::current().has_field("otel.kind"),
+    }
+}
+
+/// A layer outside an edge may have read a client's routing keys as baggage. The edge keeps them out of calls
+/// by the trace that it has seen them in, so they must not get into another.
+fn without_routing_keys(otel: Otel) -> Otel {
+    if !otel.baggage().iter().any(|(key, _)| is_routing_key(key.as_str())) {
+        return otel;
+    }
+    let others = otel.baggage().iter().filter(|(key, _)| !is_routing_key(key.as_str()));
+    otel.with_baggage(Baggage::from_iter(others.map(|(key, value)| (key.clone(), value.clone()))))
+}
