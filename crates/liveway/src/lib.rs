@@ -31,7 +31,7 @@
 //! | Feature | Default | Adds |
 //! |---|---|---|
 //! | `axum` | yes | `Context` and `Session` as extractors; whole paths under `nest`; the peer from `ConnectInfo` |
-//! | `opentelemetry` | yes | routing keys as OpenTelemetry baggage; metrics |
+//! | `opentelemetry` | yes | routing keys as OpenTelemetry baggage; spans and trace context; metrics |
 //! | `tls` | yes | `https` instances, with rustls |
 //! | `tonic` | | the peer from tonic's server; the server layer around a single tonic service |
 //! | `descriptors` | | reading and writing gRPC messages for policies |

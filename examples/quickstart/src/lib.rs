@@ -13,6 +13,7 @@ pages! {
     layers: "docs/layers.md",
     operating: "docs/operating.md",
     propagation: "docs/propagation.md",
+    traces: "docs/traces.md",
     units: "docs/units.md",
 }
 

@@ -1,1 +1,3 @@
 mod client_spans;
+mod server_spans;
+mod whole_traces;

@@ -152,6 +152,15 @@ impl Builder {
         self
     }
 
+    /// Whether the server layer starts a server span for a request that has none. On by default; it needs a
+    /// tracer and the `opentelemetry` feature.
+    ///
+    /// The layer sees a span that a layer around it has made. Switch this off if yours is made further in.
+    pub fn server_spans(mut self, on: bool) -> Self {
+        self.settings.starts_server_spans = on;
+        self
+    }
+
     /// Whether a lane rule's `ratio` picks the same users every time. Off by default.
     pub fn stable_ratios(mut self, on: bool) -> Self {
         self.settings.tagging.stable_ratios = on;

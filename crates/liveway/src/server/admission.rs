@@ -26,6 +26,8 @@ pub(super) struct Admission {
     pub(super) hold: Hold,
     /// Counts the request, if this layer is the one to do so.
     pub(super) timer: Option<Timer>,
+    /// Whether this layer tells the server span of the request. That span is active while the steps are taken.
+    pub(super) is_traced: bool,
     /// At an edge, the keys that it has removed and has yet to remember.
     pub(super) removed_keys: Option<RemovedKeys>,
     /// When the request arrived, if the clock was read then and the request has not waited since.
@@ -70,6 +72,7 @@ impl Admission {
             owns_context: false,
             hold: Hold::default(),
             timer: None,
+            is_traced: false,
             removed_keys: None,
             now: None,
             looked_up_user: None,

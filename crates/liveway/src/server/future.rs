@@ -12,6 +12,7 @@ use tower::{BoxError, Service};
 
 use super::admission::{Admission, Verdict, Wait, Waited};
 use super::response::Serving;
+use super::span::{self, ServerSpan};
 use super::{session, shared, stack};
 use crate::context::RemovedKeys;
 use crate::protocol::body::Body;
@@ -24,20 +25,22 @@ pin_project! {
     /// The future of a [`ServerService`](crate::ServerService).
     pub struct ServerFuture<S: Service<Request<B>>, B> {
         #[pin]
-        state: State<S, B, S::Future>,
+        progress: Progress<S, B, S::Future>,
+        span: ServerSpan,
     }
 }
 
 pin_project! {
-    #[project = StateProjection]
-    enum State<S, B, F> {
+    /// How far a request has got.
+    #[project = ProgressProjection]
+    pub(super) enum Progress<S, B, F> {
         Running { #[pin] future: F, serving: Serving, removed_keys: Option<RemovedKeys> },
         Waiting { waiting: Option<Box<Waiting<S, B>>> },
         Refused { response: Option<Box<Response<Body>>> },
     }
 }
 
-/// A request that waits for a permit, its turn or its user.
+/// A request that waits for a permit, its turn, its user or its first poll.
 pub(super) struct Waiting<S, B> {
     pub(super) wait: Wait,
     pub(super) admission: Admission,
@@ -49,30 +52,43 @@ pub(super) struct Waiting<S, B> {
 
 impl<S: Service<Request<B>>, B> ServerFuture<S, B> {
     #[inline(always)]
+    pub(super) fn new(progress: Progress<S, B, S::Future>, span: ServerSpan) -> Self {
+        Self { progress, span }
+    }
+}
+
+impl<S: Service<Request<B>>, B> Progress<S, B, S::Future> {
+    #[inline(always)]
     pub(super) fn admitted(
         mut admission: Admission,
         mut request: Request<B>,
         inner: &mut S,
         view: &View,
     ) -> Self {
+        if admission.is_traced {
+            span::link_context(&admission.context, &view.settings);
+        }
         session::share_permits(&mut admission.hold, &mut request);
         let removed_keys = admission.removed_keys.take();
         let mut serving = Serving::new(admission, view.settings.id);
         let future = serving.in_context(|| inner.call(request));
-        Self { state: State::Running { future, serving, removed_keys } }
+        Self::Running { future, serving, removed_keys }
     }
 
     pub(super) fn waiting(waiting: Waiting<S, B>) -> Self {
-        Self { state: State::Waiting { waiting: Some(Box::new(waiting)) } }
+        Self::Waiting { waiting: Some(Box::new(waiting)) }
     }
 
     pub(super) fn refused(admission: Admission, request: &Request<B>, refusal: Refusal, view: &View) -> Self {
+        if admission.is_traced {
+            span::link_context(&admission.context, &view.settings);
+        }
         if let Some(timer) = admission.timer {
             timer.stop(Outcome::Refused);
         }
         let response = shared::refuse(refusal, admission.is_grpc, view);
         let response = reply::to_method(response, reply::is_bodiless(request));
-        Self { state: State::Refused { response: Some(Box::new(response)) } }
+        Self::Refused { response: Some(Box::new(response)) }
     }
 
     /// Takes the steps that follow a wait.
@@ -99,10 +115,36 @@ where
     type Output = Result<Response<Body>, S::Error>;
 
     #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut this = self.project();
+        if let ServerSpan::None = this.span {
+            return this.progress.poll(cx);
+        }
+
+        if let ServerSpan::Undecided = this.span
+            && let ProgressProjection::Waiting { waiting: Some(waiting) } = this.progress.as_mut().project()
+        {
+            *this.span = ServerSpan::on_first_poll(&waiting.request, &waiting.view.settings);
+            waiting.admission.is_traced = !matches!(this.span, ServerSpan::None);
+        }
+        let mut answer = ready!(this.span.in_scope(|| this.progress.poll(cx)));
+        std::mem::take(this.span).answered(&mut answer);
+        Poll::Ready(answer)
+    }
+}
+
+impl<S, B, R> Future for Progress<S, B, S::Future>
+where
+    S: Service<Request<B>, Response = Response<R>>,
+    R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
+{
+    type Output = Result<Response<Body>, S::Error>;
+
+    #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         loop {
-            match self.as_mut().project().state.project() {
-                StateProjection::Running { future, serving, removed_keys } => {
+            match self.as_mut().project() {
+                ProgressProjection::Running { future, serving, removed_keys } => {
                     if let Some(keys) = removed_keys.take() {
                         keys.before_first_poll();
                     }
@@ -115,14 +157,14 @@ where
                         Poll::Pending => Poll::Pending,
                     };
                 }
-                StateProjection::Waiting { waiting } => {
+                ProgressProjection::Waiting { waiting } => {
                     let Some(pending) = waiting else { return Poll::Pending };
                     let waited = ready!(pending.wait.as_mut().poll(cx));
                     if let Some(waiting) = waiting.take() {
                         self.set(Self::resumed(*waiting, waited));
                     }
                 }
-                StateProjection::Refused { response } => {
+                ProgressProjection::Refused { response } => {
                     return response.take().map_or(Poll::Pending, |response| Poll::Ready(Ok(*response)));
                 }
             }

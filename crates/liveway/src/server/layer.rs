@@ -7,12 +7,14 @@ use http::{Request, Response};
 use liveway_policy::request::is_grpc;
 use tower::{BoxError, Layer, Service};
 
-use super::admission::{Admission, Verdict};
-use super::future::{ServerFuture, Waiting};
+use super::admission::{Admission, Verdict, Waited};
+use super::future::{Progress, ServerFuture, Waiting};
 use super::shared::OuterLayers;
+use super::span::ServerSpan;
 use super::{Steps, stack};
 use crate::protocol::body::Body;
 use crate::runtime::Runtime;
+use crate::telemetry::trace::has_tracer;
 
 /// The server stack, from [`Governance::server_layer`](crate::Governance::server_layer), or some
 /// [parts](crate::layer) of it.
@@ -120,10 +122,15 @@ where
         let mut admission =
             Admission::new(steps, !request.headers().is_empty() && is_grpc(request.headers()));
         let is_counted_outside = outer.as_ref().is_some_and(|outer| outer.is_counted);
+        let mut span = ServerSpan::None;
         if steps.contains(Steps::CONTEXT) && !is_counted_outside {
             let now = view.settings.clock.now();
             admission.now = Some(now);
             admission.timer = Some(view.settings.counters.served.start(now));
+            if has_tracer(&view.settings, now) {
+                span = ServerSpan::on_arrival(&request, view.settings.starts_server_spans);
+                admission.is_traced = true;
+            }
         }
         // The whole stack leaves nothing for another layer to do, and so spares itself the extension.
         if steps != Steps::WHOLE_STACK {
@@ -131,13 +138,17 @@ where
             request.extensions_mut().insert(OuterLayers { view: view.clone(), is_counted });
         }
 
-        match stack::advance(&mut admission, &mut request, view, store) {
-            Ok(Verdict::Pass) => ServerFuture::admitted(admission, request, &mut self.inner, view),
+        let verdict = match span {
+            ServerSpan::Undecided => Ok(Verdict::Wait(Box::pin(std::future::ready(Ok(Waited::Turn))))),
+            _ => stack::advance(&mut admission, &mut request, view, store),
+        };
+        let progress = match verdict {
+            Ok(Verdict::Pass) => Progress::admitted(admission, request, &mut self.inner, view),
             Ok(Verdict::Wait(wait)) => {
                 // The instance of the inner service that was readied goes with the request.
                 let fresh = self.inner.clone();
                 let inner = std::mem::replace(&mut self.inner, fresh);
-                ServerFuture::waiting(Waiting {
+                Progress::waiting(Waiting {
                     wait,
                     admission,
                     request,
@@ -146,8 +157,9 @@ where
                     store: store.clone(),
                 })
             }
-            Err(refusal) => ServerFuture::refused(admission, &request, refusal, view),
-        }
+            Err(refusal) => Progress::refused(admission, &request, refusal, view),
+        };
+        ServerFuture::new(progress, span)
     }
 }
 

@@ -20,6 +20,7 @@ pub(crate) mod rate_limit;
 mod response;
 mod session;
 mod shared;
+mod span;
 mod stack;
 mod steps;
 pub(crate) mod tag;

@@ -1,0 +1,98 @@
+//! The server span of a request, unless the application has made one.
+//!
+//! A layer around ours may activate its span only while it polls our future, as tonic's `trace_fn` does. So if
+//! no such span is active when a request arrives, the request waits for its first poll, and we look again.
+
+use http::{Request, Response};
+
+use super::connection::{connection, policy_request};
+use crate::context::Context;
+use crate::protocol::body::Body;
+use crate::protocol::reply;
+use crate::runtime::settings::Settings;
+use crate::telemetry::trace::{Description, KeyValue, Span, TraceContext};
+
+/// Who has made a request's server span.
+#[derive(Default)]
+pub(super) enum ServerSpan {
+    /// There is no tracer, or another layer sees to the span.
+    #[default]
+    None,
+    /// That is found out when the future is first polled.
+    Undecided,
+    Applications(Box<TraceContext>),
+    Ours(Span),
+}
+
+impl ServerSpan {
+    /// What can be told when a request arrives. Unless we `may_start` a span, any active one is the application's.
+    pub(super) fn on_arrival<B>(request: &Request<B>, may_start: bool) -> Self {
+        if may_start && TraceContext::for_request(request.headers()).is_some() {
+            Self::Undecided
+        } else {
+            Self::of_application()
+        }
+    }
+
+    /// Starts our span if the application has made none by now.
+    #[inline(never)]
+    pub(super) fn on_first_poll<B>(request: &Request<B>, settings: &Settings) -> Self {
+        let Some(parent) = TraceContext::for_request(request.headers()) else {
+            return Self::of_application();
+        };
+        let tracing = parent.in_scope(|| tracing::info_span!("liveway.request", otel.kind = "server"));
+
+        let connection = connection(request, settings);
+        let description = Description::server(&policy_request(request, &connection), route(request));
+        Span::start(&parent, &tracing, description).map_or(Self::None, Self::Ours)
+    }
+
+    fn of_application() -> Self {
+        Self::Applications(Box::new(TraceContext::current()))
+    }
+
+    /// Does `work` with our span active, if we have made one.
+    pub(super) fn in_scope<T>(&self, work: impl FnOnce() -> T) -> T {
+        match self {
+            Self::Ours(span) => span.in_scope(work),
+            _ => work(),
+        }
+    }
+
+    /// Tells the span of the handler's or our own answer. Ours then ends with the response's body.
+    pub(super) fn answered<E>(self, answer: &mut Result<Response<Body>, E>) {
+        match (self, answer) {
+            (Self::Ours(span), Ok(response)) => span.end_with_body(response),
+            (Self::Ours(span), Err(_)) => span.end_with_service_error(),
+            (Self::Applications(span), Ok(response)) => {
+                span.set_attributes(
+                    reply::reason_for(response).map(|reason| KeyValue::new("refusal", reason.as_str())),
+                );
+            }
+            _ => {}
+        }
+    }
+}
+
+/// Ties a request's context to its server span, which is active: the span gets the request's place, and the
+/// context the span, for the calls of tasks that the handler spawns.
+#[inline(never)]
+pub(super) fn link_context(context: &Context, settings: &Settings) {
+    let span = TraceContext::current();
+    span.keep_in(context);
+    if span.is_recording() {
+        let lane = context.lane().map(|lane| KeyValue::new("lane", lane.to_owned()));
+        span.set_attributes(Description::parts_of(&settings.location, &["unit", "cell"]).chain(lane));
+    }
+}
+
+/// The pattern of the route, if an axum router outside this layer has chosen one.
+#[cfg(feature = "axum")]
+fn route<B>(request: &Request<B>) -> Option<&str> {
+    request.extensions().get().map(axum::extract::MatchedPath::as_str)
+}
+
+#[cfg(not(feature = "axum"))]
+fn route<B>(_: &Request<B>) -> Option<&str> {
+    None
+}
