@@ -4,6 +4,7 @@ mod connections;
 mod failures;
 mod http2;
 mod proxy;
+mod request_ids;
 mod routes;
 mod signals;
 mod uploads;

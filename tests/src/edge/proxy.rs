@@ -21,7 +21,7 @@ async fn before_echo(more: &str, labels: &str) -> SocketAddr {
 async fn hop_by_hop_fields_go_before_routing_keys_are_added() {
     let space = edited(SPACE, "key: user", "key: user, header: x-user");
     let gateway = before_echo(&space, "@west-a").await;
-    let fields = "Connection: close, baggage, X-Live-Uid\r\nConnection: x-private, x-user, host\r\nx-private: 1\r\nKeep-Alive: 5\r\nProxy-Authorization: a\r\nUpgrade: h2c\r\nTE: gzip\r\nx-kept: 1";
+    let fields = "Connection: close, baggage, X-Live-Uid\r\nConnection: x-private, x-user, host, x-request-id\r\nx-private: 1\r\nKeep-Alive: 5\r\nProxy-Authorization: a\r\nUpgrade: h2c\r\nTE: gzip\r\nx-kept: 1";
     let answer =
         raw(gateway, &format!("GET /?user=bob HTTP/1.1\r\nHost: shop.test\r\n{fields}\r\n\r\n")).await;
     let mut names: Vec<_> = answer
@@ -37,7 +37,7 @@ async fn hop_by_hop_fields_go_before_routing_keys_are_added() {
     assert_eq!(
         names.join(" "),
         format!(
-            "baggage host via {forwarded} x-kept x-live-rule-id x-live-space-id x-live-uid x-service-consumer x-user"
+            "baggage host via {forwarded} x-kept x-live-rule-id x-live-space-id x-live-uid x-request-id x-service-consumer x-user"
         )
     );
 }

@@ -24,6 +24,7 @@ mod forward;
 mod headers;
 mod listener;
 mod proxy;
+mod request_id;
 mod routes;
 mod trailers;
 mod websocket;
@@ -33,29 +34,33 @@ use std::task::{Context, Poll};
 
 use http::{Request, Response};
 use tower::{BoxError, Layer, Service};
+use tower_http::request_id::PropagateRequestIdResponseFuture;
 
 pub use self::admin::Admin;
 pub use self::forward::{Cluster, ForwardLayer, ForwardService};
 pub use self::listener::Listener;
 pub use self::proxy::Proxy;
+use self::request_id::WithRequestId;
 use crate::governance::Governance;
 use crate::protocol::body::Body;
 use crate::server::{ServerFuture, ServerService};
 
 /// The whole gateway: the [edge](crate::ServerLayer::edge) server stack around a [`Proxy`].
+///
+/// A request that has no `x-request-id` is given a random one. The instance gets it, and so does the client.
 #[derive(Clone, Debug)]
-pub struct Gateway(ServerService<Proxy>);
+pub struct Gateway(WithRequestId<ServerService<Proxy>>);
 
 impl Gateway {
     /// A gateway for a policy with at most one product.
     pub fn new(governance: &Governance) -> Self {
-        Self(governance.server_layer().edge().layer(Proxy::new(governance)))
+        Self(request_id::around(governance.server_layer().edge().layer(Proxy::new(governance))))
     }
 
     /// Forwards by this product's tables.
     #[must_use]
     pub fn product(mut self, name: &str) -> Self {
-        let proxy = self.0.get_mut();
+        let proxy = self.0.get_mut().get_mut().get_mut();
         *proxy = proxy.clone().product(name);
         self
     }
@@ -70,7 +75,8 @@ impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request
         Poll::Ready(Ok(()))
     }
 
-    fn call(&mut self, request: Request<B>) -> Self::Future {
+    fn call(&mut self, mut request: Request<B>) -> Self::Future {
+        request_id::remove_if_unusable(request.headers_mut());
         GatewayFuture { inner: self.0.call(request) }
     }
 }
@@ -82,7 +88,7 @@ pin_project_lite::pin_project! {
         Proxy: Service<Request<B>>,
     {
         #[pin]
-        inner: ServerFuture<Proxy, B>,
+        inner: PropagateRequestIdResponseFuture<ServerFuture<Proxy, B>>,
     }
 }
 

@@ -18,8 +18,8 @@ pub(crate) fn strip_hop_by_hop(headers: &mut HeaderMap) {
             unwanted.push(CONTENT_LENGTH);
         } else if name == CONNECTION && line != "keep-alive" {
             let named = tokens_of_line(line).filter_map(|token| HeaderName::from_bytes(token).ok());
-            // A client must not be able to remove the host that its request was routed by.
-            unwanted.extend(named.filter(|name| name != HOST));
+            // A client must not be able to remove the host that its request was routed by, or the request's id.
+            unwanted.extend(named.filter(|name| name != HOST && name != "x-request-id"));
         }
     }
 
