@@ -24,7 +24,7 @@
 //!
 //! Start at [`Governance`]. [`Context`] is what follows a request, a [`Refusal`] says why Liveway
 //! answered one itself, and [`layer`] has each concern by itself. [`Builder::attempt_layer`] puts a
-//! layer of your own around each attempt.
+//! layer of your own around each attempt, and [`access_log`] writes a line for each request.
 //!
 //! # Features
 //!
@@ -57,6 +57,7 @@ mod status;
 mod telemetry;
 mod transport;
 
+pub mod access_log;
 #[cfg(feature = "gateway")]
 pub mod gateway;
 #[doc(hidden)]

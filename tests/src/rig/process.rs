@@ -31,7 +31,11 @@ pub(crate) fn program(name: &str) -> Command {
     let mut command = Command::new(if is_ours { PROGRAMS.join(name) } else { name.into() });
     let inherited = std::env::vars().map(|(name, _)| name);
     inherited
-        .filter(|name| name.starts_with("LIVEWAY_") || name.to_lowercase().ends_with("_proxy"))
+        .filter(|name| {
+            name.starts_with("LIVEWAY_")
+                || name.starts_with("OTEL_")
+                || name.to_lowercase().ends_with("_proxy")
+        })
         .for_each(|name| _ = command.env_remove(name));
     command.kill_on_drop(true).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     command
@@ -106,16 +110,12 @@ impl Server {
     }
 
     async fn next_address(&mut self) -> SocketAddr {
-        self.lines
-            .next_line()
-            .await
-            .unwrap()
-            .expect("it exited at its start")
-            .rsplit(' ')
-            .next()
-            .unwrap()
-            .parse()
-            .unwrap()
+        self.next_line().await.rsplit(' ').next().unwrap().parse().unwrap()
+    }
+
+    /// The next line of its standard output.
+    pub(crate) async fn next_line(&mut self) -> String {
+        self.lines.next_line().await.unwrap().expect("it has exited")
     }
 
     /// What it has written to standard error.

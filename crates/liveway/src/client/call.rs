@@ -21,6 +21,7 @@ use crate::protocol::descriptors::Direction;
 use crate::runtime::callee::{PolicyState, Target};
 use crate::runtime::settings::Settings;
 use crate::runtime::view::View;
+use crate::telemetry::access_log::LogEntry;
 
 /// A call to a known service. The steps only ever see it behind a shared reference.
 #[derive(Clone)]
@@ -40,6 +41,8 @@ pub(crate) struct Call<'a> {
     /// For a gateway's call, the connection of its client.
     connection: &'a Connection,
     pub(crate) origin: Origin,
+    /// For a gateway's call, its request's entry in the access log.
+    pub(crate) log_entry: Option<&'a LogEntry>,
 
     pub(super) is_grpc: bool,
     pub(super) is_write: bool,
@@ -122,6 +125,7 @@ impl<'a> Call<'a> {
             group,
             connection: Connection::UNKNOWN,
             origin: Origin::Service,
+            log_entry: None,
             is_grpc,
             is_write: governed.write,
             #[cfg(feature = "gateway")]
@@ -140,8 +144,13 @@ impl<'a> Call<'a> {
     /// The call as a gateway makes it for the client on `connection`.
     #[cfg(feature = "gateway")]
     #[inline]
-    pub(crate) fn on_behalf_of(self, connection: &'a Connection, origin: Origin) -> Self {
-        Self { connection, origin, ..self }
+    pub(crate) fn on_behalf_of(
+        self,
+        connection: &'a Connection,
+        origin: Origin,
+        log_entry: Option<&'a LogEntry>,
+    ) -> Self {
+        Self { connection, origin, log_entry, ..self }
     }
 
     /// The same call for another user.

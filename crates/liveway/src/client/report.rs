@@ -1,4 +1,4 @@
-//! Ending a call: what the caller gets, and what the metrics and the spans are told.
+//! Ending a call: what the caller gets, and what the metrics, the spans and the access log are told.
 
 use std::mem::take;
 
@@ -16,7 +16,7 @@ use crate::protocol::body::Body;
 use crate::protocol::error::{CallError, CallErrorKind};
 use crate::protocol::reply;
 use crate::runtime::counters::{Outcome, Timer};
-use crate::transport::UpgradedSocket;
+use crate::transport::{Endpoint, UpgradedSocket};
 
 /// The account of one call. Of several stacked layers, only the outermost counts it and makes its span.
 pub(super) struct Report {
@@ -141,6 +141,30 @@ impl Report {
         if self.is_outermost {
             self.spans.record_attempts(self.attempts);
         }
+    }
+}
+
+/// Tells a gateway's access log that an attempt goes to this member of the pool.
+#[inline]
+pub(super) fn log_attempt(call: &Call<'_>, member: usize) {
+    if let Some(entry) = call.log_entry {
+        entry.note_attempt(&call.target.pool.members[member].instance);
+    }
+}
+
+/// Tells a gateway's access log of the failure that its call ends with.
+#[cold]
+pub(super) fn log_last_failure(call: &Call<'_>, failure: &AttemptFailure) {
+    let Some(entry) = call.log_entry else { return };
+    match failure {
+        AttemptFailure::Error(error) => entry.note_error(&error.with_causes()),
+        // The response may be that of an earlier attempt than the last.
+        AttemptFailure::RetryableResponse { response, .. } => {
+            if let Some(endpoint) = response.extensions().get::<Endpoint>() {
+                entry.note_instance(endpoint.address(), endpoint.location());
+            }
+        }
+        AttemptFailure::Own { .. } => {}
     }
 }
 

@@ -14,7 +14,7 @@ use super::failover::{self, Retries};
 use super::failure::AttemptFailure;
 use super::inner::Inner;
 use super::nesting::Nesting;
-use super::report::Report;
+use super::report::{self, Report};
 use super::spans::AttemptSpans;
 use super::{balance, breaker, call_limit, exchange, fault, judge, lane, propagate, unit};
 use crate::protocol::body::Body;
@@ -60,7 +60,10 @@ pub(super) async fn run<S: Inner>(
 
         plan = match Box::pin(retries.plan_another(attempt, failure, request)).await {
             Ok(plan) => plan,
-            Err(last) => return report.fail(call, failover::give_up(call, last)),
+            Err(last) => {
+                report::log_last_failure(call, &last);
+                return report.fail(call, failover::give_up(call, last));
+            }
         };
         now = call.clock().now();
     }
@@ -108,6 +111,7 @@ async fn make_attempt<S: Inner>(
             unit::count_crossing(attempt, choice.member);
             lane::count_fallback(attempt, choice.lane_fell_back);
             nesting.tell_of_pick(attempt);
+            report::log_attempt(call, choice.member);
         }
         attempt.spans = AttemptSpans::start(&report.spans.parent, attempt, choice, request);
         // A delay counts as the instance's, so that it can trip timeouts and breakers.

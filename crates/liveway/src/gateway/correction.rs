@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use http::header::HOST;
-use http::uri::Scheme;
+use http::uri::{Authority, Scheme};
 use http::{HeaderValue, Request, Response, Uri};
 use liveway_policy::request::{Connection, split_port};
 use liveway_policy::space::{Entry, Subdomain};
@@ -15,7 +15,7 @@ use crate::client::{Call, DirectSpan, Steps};
 use crate::protocol::body::Body;
 use crate::protocol::error::{CallError, CallErrorKind};
 use crate::runtime::callee::Target;
-use crate::runtime::settings::Settings;
+use crate::runtime::view::View;
 use crate::transport::Transport;
 
 /// How often gateways may pass a request to one another.
@@ -73,11 +73,17 @@ fn reached_port<'h>(host: &'h HeaderValue, connection: &Connection) -> Option<&'
 /// Sends the request once, under no policy but the call's deadline.
 pub(super) async fn send(
     call: &Call<'_>,
+    subdomain: &Subdomain,
     transport: &Transport,
-    settings: &Settings,
+    view: &View,
     mut request: Request<Body>,
 ) -> Result<Response<Body>, CallError> {
-    let span = DirectSpan::start(&mut request, &call.context, call.origin, settings);
+    if let Some(log_entry) = call.log_entry {
+        let address = request.uri().authority().map_or("", Authority::as_str);
+        log_entry.note_forward(&view.snapshot.policy.spaces.units[subdomain.unit].code, address);
+    }
+
+    let span = DirectSpan::start(&mut request, &call.context, call.origin, &view.settings);
     let sending = async {
         let answer = call.within_deadline(transport.clone().oneshot(request)).await;
         answer.unwrap_or_else(|| {

@@ -27,6 +27,7 @@ use crate::runtime::callee::{Callee, Target};
 use crate::runtime::view::View;
 use crate::server::{connection, policy_request, refuse, view_of};
 use crate::state::balance::StickyKey;
+use crate::telemetry::access_log::LogEntry;
 use crate::transport::{Endpoint, Transport};
 
 /// Sends each request through the client stack to its [`Cluster`], and streams the response back.
@@ -65,8 +66,9 @@ impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request
         Box::pin(async move {
             let view = view_of(&request, &tables.governance.0.runtime.store);
             let is_grpc = is_grpc(request.headers());
-            let websocket = WebSocket::asked_by(&mut request);
-            let relayed = forward(&tables, &view, &mut request, websocket).await;
+            let log_entry = LogEntry::of(&request, &view.settings);
+            let websocket = WebSocket::asked_by(&mut request, log_entry.as_ref());
+            let relayed = forward(&tables, &view, &mut request, websocket, log_entry.as_deref()).await;
             Ok(relayed.unwrap_or_else(|refusal| refuse(refusal, is_grpc, &view)))
         })
     }
@@ -111,12 +113,19 @@ async fn forward(
     view: &Arc<View>,
     request: &mut Request<Body>,
     websocket: Option<Box<WebSocket>>,
+    log_entry: Option<&LogEntry>,
 ) -> Result<Response<Body>, Refusal> {
+    if let Some(log_entry) = log_entry {
+        log_entry.note_service(None);
+    }
     headers::check(request)?;
     let transport = &tables.governance.0.transport;
     let connection = connection(request, &view.settings);
     let Destination { entry, known, stand_in } = Destination::of(request, &connection, tables, view)?;
     let target = known.or(stand_in.as_ref()).ok_or(Reason::UnknownService)?;
+    if let Some(log_entry) = log_entry {
+        log_entry.note_service(Some(&target.service.name));
+    }
 
     let context: Context = request.extensions_mut().remove().unwrap_or_default();
     restore_whole_path(request, &connection);
@@ -128,8 +137,11 @@ async fn forward(
         headers::ask_for_websocket(request.headers_mut());
     }
 
-    let call = Call::new(view, target, context, request, Steps::all())
-        .on_behalf_of(&connection, Origin::of_gateway(entry.as_ref()));
+    let call = Call::new(view, target, context, request, Steps::all()).on_behalf_of(
+        &connection,
+        Origin::of_gateway(entry.as_ref()),
+        log_entry,
+    );
     if call.has_ambiguous_path {
         return Err(AmbiguousPath.into());
     }
@@ -137,13 +149,16 @@ async fn forward(
     let service = &target.service.name;
     let log_failure = |peer: Option<&str>, error: &CallError| {
         view.settings.failure_log.attempt_failed(service, peer, error, view.settings.clock.now());
+        if let Some(log_entry) = log_entry {
+            log_entry.note_error(&error.with_causes());
+        }
     };
 
     let subdomain = entry.and_then(|entry| correction::subdomain(&call, &entry, target, request));
     let other_gateway = subdomain.map(|subdomain| subdomain.backend.as_str());
     let answer = if let Some(subdomain) = subdomain {
         correction::readdress(request, subdomain, target, &connection, hops)?;
-        match Box::pin(correction::send(&call, transport, &view.settings, take(request))).await {
+        match Box::pin(correction::send(&call, subdomain, transport, view, take(request))).await {
             Err(error) if error.kind() == CallErrorKind::Timeout => {
                 return Err(Reason::DeadlineExceeded.into());
             }

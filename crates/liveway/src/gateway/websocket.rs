@@ -2,6 +2,7 @@
 
 use std::future::pending;
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{FutureExt, select};
@@ -10,11 +11,13 @@ use hyper::upgrade::{OnUpgrade, Upgraded};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, copy, split};
 use tokio::time::timeout;
+use tokio_util::io::InspectWriter;
 
 use super::discard::{MAX_DISCARD_TIME, discard_input};
 use super::headers;
 use super::listener::Hangup;
 use crate::server::Session;
+use crate::telemetry::access_log::LogEntry;
 
 /// Once one side has closed, what the other sends is passed on for this long. Then the permits are given back.
 const CLOSE_TIME: Duration = Duration::from_secs(2);
@@ -25,16 +28,24 @@ pub(super) struct WebSocket {
     session: Session,
     /// `None` if the proxy is served by something other than our listener.
     hangup: Option<Hangup>,
+    /// Holding it keeps the request's line back until the socket has closed.
+    log_entry: Option<Arc<LogEntry>>,
 }
 
 impl WebSocket {
     /// Takes the means of an upgrade out of a request. `None` unless the upgrade is to a WebSocket.
     #[inline]
-    pub(super) fn asked_by<B>(request: &mut Request<B>) -> Option<Box<Self>> {
+    pub(super) fn asked_by<B>(
+        request: &mut Request<B>,
+        log_entry: Option<&Arc<LogEntry>>,
+    ) -> Option<Box<Self>> {
         let client = request.extensions_mut().remove::<OnUpgrade>()?;
         let hangup = request.extensions_mut().remove();
-        headers::wants_websocket(request)
-            .then(|| Box::new(Self { client, session: Session::of(request.extensions()), hangup }))
+        if !headers::wants_websocket(request) {
+            return None;
+        }
+        let session = Session::of(request.extensions());
+        Some(Box::new(Self { client, session, hangup, log_entry: log_entry.cloned() }))
     }
 
     /// Starts copying between the two sides, once the instance's `response` has reached the client.
@@ -58,7 +69,7 @@ impl WebSocket {
             }
         };
         let closed_first = tokio::select! {
-            side = self.session.scope(copy_both_ways(&mut client, &mut instance)) => side,
+            side = self.session.scope(copy_both_ways(&mut client, &mut instance, self.log_entry)) => side,
             () = hung_up => return,
         };
 
@@ -77,9 +88,21 @@ enum Side {
 }
 
 /// Returns the side that closed first.
-async fn copy_both_ways(client: &mut TokioIo<Upgraded>, instance: &mut TokioIo<Upgraded>) -> Side {
+async fn copy_both_ways(
+    client: &mut TokioIo<Upgraded>,
+    instance: &mut TokioIo<Upgraded>,
+    log_entry: Option<Arc<LogEntry>>,
+) -> Side {
     let (from_client, to_client) = split(client);
     let (from_instance, to_instance) = split(instance);
+    let log = |add: fn(&LogEntry, u64), written: &[u8]| {
+        if let Some(entry) = &log_entry {
+            add(entry, written.len() as u64);
+        }
+    };
+    let to_instance = InspectWriter::new(to_instance, |written| log(LogEntry::add_received, written));
+    let to_client = InspectWriter::new(to_client, |written| log(LogEntry::add_sent, written));
+
     let upward = pin!(copy_and_close(from_client, to_instance).map(|()| Side::Client));
     let downward = pin!(copy_and_close(from_instance, to_client).map(|()| Side::Instance));
 

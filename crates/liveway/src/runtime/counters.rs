@@ -3,8 +3,8 @@
 //! Labels come from the policy, never from a request.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use liveway_policy::Reason;
 
@@ -73,6 +73,7 @@ pub(crate) struct Counters {
     pub(crate) failed_reloads: AtomicU64,
     /// The decisions of Redis limits that were made locally.
     pub(crate) redis_fallbacks: AtomicU64,
+    pub(crate) access_log: AccessLogCounters,
 }
 
 impl Counters {
@@ -82,7 +83,35 @@ impl Counters {
             served: Traffic::new(name, Side::Server, name, clock),
             failed_reloads: AtomicU64::new(0),
             redis_fallbacks: AtomicU64::new(0),
+            access_log: AccessLogCounters::default(),
         }
+    }
+}
+
+/// What the access logs of one governance share.
+#[derive(Default)]
+pub(crate) struct AccessLogCounters {
+    /// Spares the requests of a process that has no access log from looking for their entry.
+    is_in_use: AtomicBool,
+    dropped_lines: AtomicU64,
+}
+
+impl AccessLogCounters {
+    pub(crate) fn set_in_use(&self) {
+        self.is_in_use.store(true, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn is_in_use(&self) -> bool {
+        self.is_in_use.load(Relaxed)
+    }
+
+    pub(crate) fn count_dropped(&self, lines: u64) {
+        self.dropped_lines.fetch_add(lines, Relaxed);
+    }
+
+    pub(crate) fn dropped(&self) -> u64 {
+        self.dropped_lines.load(Relaxed)
     }
 }
 

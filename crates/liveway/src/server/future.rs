@@ -20,6 +20,7 @@ use crate::protocol::reply;
 use crate::runtime::counters::Outcome;
 use crate::runtime::store::Store;
 use crate::runtime::view::View;
+use crate::telemetry::access_log::LogEntry;
 
 pin_project! {
     /// The future of a [`ServerService`](crate::ServerService).
@@ -65,9 +66,7 @@ impl<S: Service<Request<B>>, B> Progress<S, B, S::Future> {
         inner: &mut S,
         view: &View,
     ) -> Self {
-        if admission.is_traced {
-            span::link_context(&admission.context, &view.settings);
-        }
+        report(&admission, &request, view);
         session::share_permits(&mut admission.hold, &mut request);
         let removed_keys = admission.removed_keys.take();
         let mut serving = Serving::new(admission, view.settings.id);
@@ -80,9 +79,7 @@ impl<S: Service<Request<B>>, B> Progress<S, B, S::Future> {
     }
 
     pub(super) fn refused(admission: Admission, request: &Request<B>, refusal: Refusal, view: &View) -> Self {
-        if admission.is_traced {
-            span::link_context(&admission.context, &view.settings);
-        }
+        report(&admission, request, view);
         if let Some(timer) = admission.timer {
             timer.stop(Outcome::Refused);
         }
@@ -104,6 +101,17 @@ impl<S: Service<Request<B>>, B> Progress<S, B, S::Future> {
             Ok(Verdict::Wait(wait)) => Self::waiting(Waiting { wait, ..waiting }),
             Err(refusal) => Self::refused(waiting.admission, &waiting.request, refusal, &waiting.view),
         }
+    }
+}
+
+/// Tells the server span and the access log what the steps have found out about a request.
+#[inline]
+fn report<B>(admission: &Admission, request: &Request<B>, view: &View) {
+    if admission.is_traced {
+        span::link_context(&admission.context, &view.settings);
+    }
+    if let Some(entry) = LogEntry::of(request, &view.settings) {
+        entry.note_request(request.headers(), &admission.context, admission.is_traced);
     }
 }
 

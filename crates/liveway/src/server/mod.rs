@@ -26,7 +26,6 @@ mod steps;
 pub(crate) mod tag;
 pub(crate) mod unit_guard;
 
-#[cfg(feature = "gateway")]
 pub(crate) use self::connection::{connection, policy_request};
 pub use self::future::ServerFuture;
 pub use self::layer::{ServerLayer, ServerService};

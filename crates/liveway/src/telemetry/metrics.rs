@@ -77,6 +77,12 @@ pub(super) const METRICS: &[Metric] = &[
         read: |view, emit| emit(&[], view.settings.counters.redis_fallbacks.load(Relaxed)),
     },
     Metric {
+        name: "liveway.access_log.dropped_lines",
+        description: "Lines of the access log that could not be written.",
+        kind: Kind::Counter,
+        read: |view, emit| emit(&[], view.settings.counters.access_log.dropped()),
+    },
+    Metric {
         name: "liveway.snapshot_version",
         description: "Grows with each change that takes effect.",
         kind: Kind::Gauge,

@@ -1,5 +1,6 @@
-//! What a process tells of its traffic: metrics for Prometheus, OpenTelemetry and the status page, and spans.
+//! What a process tells of its traffic: metrics, spans and the access log.
 
+pub(crate) mod access_log;
 mod breakers;
 mod metrics;
 #[cfg(feature = "opentelemetry")]

@@ -119,6 +119,12 @@ impl TraceContext {
         span.is_valid() && span.span_id() != self.0.span().span_context().span_id()
     }
 
+    /// The id of the span's trace, in hexadecimal.
+    pub(crate) fn trace_id(&self) -> Option<String> {
+        let span = self.0.span();
+        span.span_context().is_valid().then(|| span.span_context().trace_id().to_string())
+    }
+
     /// False if the span is not sampled, so that it needs no attributes.
     pub(crate) fn is_recording(&self) -> bool {
         self.0.span().is_recording()

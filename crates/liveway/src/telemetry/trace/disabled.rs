@@ -55,6 +55,10 @@ impl TraceContext {
         None
     }
 
+    pub(crate) fn trace_id(&self) -> Option<String> {
+        None
+    }
+
     pub(crate) fn is_recording(&self) -> bool {
         false
     }
