@@ -10,6 +10,7 @@ macro_rules! pages {
 
 pages! {
     readme: "README.md",
+    access_log: "docs/access-log.md",
     layers: "docs/layers.md",
     operating: "docs/operating.md",
     propagation: "docs/propagation.md",

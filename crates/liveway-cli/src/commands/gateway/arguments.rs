@@ -24,6 +24,9 @@ pub(crate) struct Arguments {
     /// need the token in LIVEWAY_ADMIN_TOKEN
     #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     pub(super) admin: Option<SocketAddr>,
+    /// Write a line of JSON for each request to this file, or to standard output for `-`
+    #[arg(long, value_name = "FILE")]
+    pub(super) access_log: Option<PathBuf>,
     /// Worker threads [default: one for each core]
     #[arg(long, value_name = "N")]
     pub(super) threads: Option<NonZeroU16>,

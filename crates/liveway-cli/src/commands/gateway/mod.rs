@@ -1,5 +1,6 @@
 //! `liveway gateway`.
 
+mod access_log;
 mod arguments;
 mod governance;
 mod signals;
@@ -11,11 +12,13 @@ use std::num::NonZeroU16;
 use std::time::Duration;
 
 use liveway::Governance;
+use liveway::access_log::AccessLogLayer;
 use liveway::gateway::{Admin, Gateway, Listener};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::{self, Runtime};
 use tokio::sync::oneshot;
 use tokio::time::sleep;
+use tower::Layer;
 use tracing_subscriber::EnvFilter;
 
 pub(super) use self::arguments::Arguments;
@@ -30,13 +33,31 @@ const TOKEN_VARIABLE: &str = "LIVEWAY_ADMIN_TOKEN";
 const DEFAULT_LOG_FILTER: &str = "warn,liveway::runtime=info,liveway::transport=info,liveway::commands=info";
 /// How many connections may wait to be accepted.
 const LISTEN_BACKLOG: u32 = 4_096;
+/// How long the gateway waits at its exit for what it has yet to write or export.
+const FLUSH_TIME: Duration = Duration::from_secs(5);
+/// The same after a second signal.
+const HURRIED_FLUSH_TIME: Duration = Duration::from_millis(250);
+
+/// What is left of a gateway that has stopped serving.
+struct Stopped {
+    access_log: Option<AccessLogLayer>,
+    flush_time: Duration,
+}
 
 pub(super) fn run(arguments: Arguments) -> Result {
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(DEFAULT_LOG_FILTER));
     tracing_subscriber::fmt().with_env_filter(filter).with_ansi(false).with_writer(io::stderr).init();
 
     raise_open_file_limit();
-    build_runtime(arguments.threads)?.block_on(serve(arguments))
+    let runtime = build_runtime(arguments.threads)?;
+    let stopped = runtime.block_on(serve(arguments))?;
+    // This cancels the requests that are left, and each of them then has its line.
+    drop(runtime);
+
+    if stopped.access_log.is_some_and(|log| !log.flush(stopped.flush_time)) {
+        tracing::warn!("the last lines of the access log could not be written");
+    }
+    Ok(())
 }
 
 fn build_runtime(threads: Option<NonZeroU16>) -> io::Result<Runtime> {
@@ -48,8 +69,11 @@ fn build_runtime(threads: Option<NonZeroU16>) -> io::Result<Runtime> {
 }
 
 /// Serves until a signal says to stop, and the running requests have drained.
-async fn serve(arguments: Arguments) -> Result {
-    signals::catch_reloads()?;
+async fn serve(arguments: Arguments) -> Result<Stopped> {
+    // Files are followed all the time, so there is nothing to do.
+    signals::on_reload(|signal| {
+        tracing::info!(signal, "changed policy and certificate files take effect within a second");
+    })?;
     let token = admin_token(arguments.admin)?;
     let client_socket = bind(arguments.listen)?;
     let admin_socket = arguments.admin.map(bind).transpose()?;
@@ -58,6 +82,14 @@ async fn serve(arguments: Arguments) -> Result {
 
     // Joining the fleet comes last, so that a start that fails leaves no record in etcd.
     let governance = governance::start(&arguments).await?;
+    let access_log =
+        match arguments.access_log.as_ref().map(|path| access_log::open(path, &governance)).transpose() {
+            Ok(access_log) => access_log,
+            Err(error) => {
+                governance.deregister().await;
+                return Err(error.into());
+            }
+        };
     let mut signals = StopSignals::catch()?;
     let product = arguments.standpoint.product.as_deref();
 
@@ -73,11 +105,18 @@ async fn serve(arguments: Arguments) -> Result {
         gateway = gateway.product(product);
     }
     let (stop_accepting, told_to_stop) = oneshot::channel();
-    let mut serving = tokio::spawn(listener.serve(gateway, async { told_to_stop.await.unwrap_or_default() }));
+    let told_to_stop = async { told_to_stop.await.unwrap_or_default() };
+    let mut serving = match &access_log {
+        Some(log) => tokio::spawn(listener.serve(log.layer(gateway), told_to_stop)),
+        None => tokio::spawn(listener.serve(gateway, told_to_stop)),
+    };
 
     let stop = tokio::select! {
         stop = signals.next() => stop,
-        ended = &mut serving => return Ok(ended?),
+        ended = &mut serving => {
+            ended?;
+            return Ok(Stopped { access_log, flush_time: FLUSH_TIME });
+        }
     };
     let delay = if stop == Stop::Interrupt { Duration::ZERO } else { arguments.shutdown_delay };
     tracing::info!(?delay, "shutting down");
@@ -89,11 +128,14 @@ async fn serve(arguments: Arguments) -> Result {
         let _ = stop_accepting.send(());
         serving.await
     };
-    tokio::select! {
-        drained = shut_down => drained?,
-        () = signals.forced_exit() => tracing::warn!("a second signal has cut the shutdown short"),
-    }
-    Ok(())
+    let flush_time = tokio::select! {
+        drained = shut_down => drained.map(|()| FLUSH_TIME)?,
+        () = signals.forced_exit() => {
+            tracing::warn!("a second signal has cut the shutdown short");
+            HURRIED_FLUSH_TIME
+        }
+    };
+    Ok(Stopped { access_log, flush_time })
 }
 
 /// The admin API's token. It may be empty unless the admin listener is off loopback.

@@ -20,21 +20,19 @@ pub(super) enum Stop {
     Interrupt,
 }
 
-/// Catches the signals that ask for a reload. Files are followed all the time, so there is nothing to do.
+/// From now on, calls `action` with the name of each signal that asks for a reload.
 #[cfg(unix)]
-pub(super) fn catch_reloads() -> io::Result<()> {
+pub(super) fn on_reload(action: impl Fn(&'static str) + Clone + Send + 'static) -> io::Result<()> {
     for (kind, name) in [
         (SignalKind::hangup(), "SIGHUP"),
         (SignalKind::user_defined1(), "SIGUSR1"),
         (SignalKind::user_defined2(), "SIGUSR2"),
     ] {
         let mut signals = signal(kind)?;
+        let action = action.clone();
         tokio::spawn(async move {
             while signals.recv().await.is_some() {
-                tracing::info!(
-                    signal = name,
-                    "changed policy and certificate files take effect within a second"
-                );
+                action(name);
             }
         });
     }
@@ -42,7 +40,7 @@ pub(super) fn catch_reloads() -> io::Result<()> {
 }
 
 #[cfg(not(unix))]
-pub(super) fn catch_reloads() -> io::Result<()> {
+pub(super) fn on_reload(_: impl Fn(&'static str)) -> io::Result<()> {
     Ok(())
 }
 
