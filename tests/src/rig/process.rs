@@ -41,6 +41,15 @@ pub(crate) fn program(name: &str) -> Command {
     command
 }
 
+/// One of the scripts in `tests`, with the packages of `tests/requirements.txt`.
+pub(crate) fn python(script: &str) -> Command {
+    let interpreter = project("target/python/bin/python");
+    assert!(interpreter.exists(), "{interpreter:?} is missing, and scripts/test installs it");
+    let mut command = program(interpreter.to_str().unwrap());
+    command.arg(project("tests").join(script));
+    command
+}
+
 #[derive(Debug)]
 pub(crate) struct Ran {
     pub(crate) code: Option<i32>,
@@ -100,9 +109,17 @@ impl Server {
 
     /// `liveway gateway` with the admin token `secret`, and its admin address.
     pub(crate) async fn gateway(arguments: &str) -> (Self, SocketAddr) {
+        Self::gateway_with(arguments, &[]).await
+    }
+
+    /// The same with more environment `variables`.
+    pub(crate) async fn gateway_with(arguments: &str, variables: &[(&str, &str)]) -> (Self, SocketAddr) {
         let arguments = format!("gateway --listen 127.0.0.1:0 --admin 127.0.0.1:0 {arguments}");
         let mut server = Self::start(
-            program("liveway").args(arguments.split_whitespace()).env("LIVEWAY_ADMIN_TOKEN", "secret"),
+            program("liveway")
+                .args(arguments.split_whitespace())
+                .env("LIVEWAY_ADMIN_TOKEN", "secret")
+                .envs(variables.iter().copied()),
         )
         .await;
         let admin = server.next_address().await;
@@ -116,6 +133,16 @@ impl Server {
     /// The next line of its standard output.
     pub(crate) async fn next_line(&mut self) -> String {
         self.lines.next_line().await.unwrap().expect("it has exited")
+    }
+
+    /// Kills it, and returns the lines of its standard output that have not been read.
+    pub(crate) async fn last_lines(mut self) -> Vec<String> {
+        self.kill().await;
+        let mut lines = Vec::new();
+        while let Some(line) = self.lines.next_line().await.unwrap() {
+            lines.push(line);
+        }
+        lines
     }
 
     /// What it has written to standard error.

@@ -16,7 +16,7 @@ use crate::rig::tracer::*;
 use crate::rig::*;
 
 /// The governance of `name`, which calls `svc` at `callee` and retries what is unavailable.
-pub(super) async fn calling(name: &str, callee: SocketAddr) -> Governance {
+async fn calling(name: &str, callee: SocketAddr) -> Governance {
     let retries =
         "clusterPolicy: {type: failover, retryPolicy: {retry: 1, interval: 1, errorCodes: [503, 14]}}";
     let instance = Instance::new("svc", callee.to_string()).unwrap();
@@ -24,7 +24,7 @@ pub(super) async fn calling(name: &str, callee: SocketAddr) -> Governance {
 }
 
 /// A tonic service whose first answer is `UNAVAILABLE`.
-pub(super) async fn serve_orders() -> SocketAddr {
+async fn serve_orders() -> SocketAddr {
     let is_first = Arc::new(AtomicBool::new(true));
     let shop = Shop(move |_| {
         let answer = if is_first.swap(false, Ordering::Relaxed) {
@@ -42,7 +42,7 @@ pub(super) async fn serve_orders() -> SocketAddr {
 }
 
 /// An axum service whose `/cart` places an order.
-pub(super) async fn serve_storefront(orders: SocketAddr) -> SocketAddr {
+async fn serve_storefront(orders: SocketAddr) -> SocketAddr {
     let governance = calling("storefront", orders).await;
     let mut orders = OrdersClient::with_origin(governance.client(), "http://svc".parse().unwrap());
     let cart = async move || orders.place(Order::default()).await.unwrap().into_inner().text;
@@ -115,6 +115,31 @@ Server GET
         assert_eq!(get_from_shop(gateway, "/").await, "7");
         assert_eq!(tracer.wait_for(9).await.tree(), TREE, "{setup:?}");
     }
+}
+
+#[tokio::test]
+async fn a_python_service_in_the_middle_keeps_the_trace_whole() {
+    let tracer = Tracer::install(Setup::Bridge);
+    let storefront = serve_storefront(serve_orders().await).await;
+    let mut service =
+        Server::start(python("traced_service.py").arg(format!("http://{storefront}/cart"))).await;
+    let gateway = serve_gateway(&calling("gateway", service.address).await).await;
+    assert_eq!(get_from_shop(gateway, "/").await, "placed");
+
+    let mut next_span =
+        async || serde_json::from_str::<serde_json::Value>(&service.next_line().await).unwrap();
+    let pythons_client = next_span().await;
+    let pythons_server = next_span().await;
+    assert_eq!([&pythons_client["kind"], &pythons_server["kind"]], ["SpanKind.CLIENT", "SpanKind.SERVER"]);
+
+    let spans = tracer.wait_for(9).await;
+    let gateways_attempt = spans.of_kind(SpanKind::Client)[0];
+    let storefronts_server = spans.of_kind(SpanKind::Server)[1];
+    assert_eq!(pythons_server["parent_id"], format!("0x{}", id(gateways_attempt)));
+    assert_eq!(pythons_client["parent_id"], pythons_server["context"]["span_id"]);
+    assert_eq!(pythons_client["context"]["span_id"], format!("0x{}", storefronts_server.parent_span_id));
+    assert!(spans.0.iter().all(|span| span.span_context.trace_id().to_string() == CALLERS_TRACE));
+    assert!(spans.tree().contains("Client shop.Orders/Place !UNAVAILABLE"));
 }
 
 #[tokio::test]
