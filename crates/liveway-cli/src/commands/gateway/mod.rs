@@ -3,13 +3,15 @@
 mod access_log;
 mod arguments;
 mod governance;
+#[cfg_attr(not(feature = "otlp"), path = "otlp_disabled.rs")]
+mod otlp;
 mod signals;
 
 use std::future::pending;
 use std::io;
 use std::net::SocketAddr;
 use std::num::NonZeroU16;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use liveway::Governance;
 use liveway::access_log::AccessLogLayer;
@@ -20,8 +22,12 @@ use tokio::sync::oneshot;
 use tokio::time::sleep;
 use tower::Layer;
 use tracing_subscriber::EnvFilter;
+use tracing_subscriber::filter::filter_fn;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
 
 pub(super) use self::arguments::Arguments;
+use self::otlp::Export;
 use self::signals::{Stop, StopSignals};
 use crate::error::Result;
 use crate::output::print;
@@ -40,24 +46,36 @@ const HURRIED_FLUSH_TIME: Duration = Duration::from_millis(250);
 
 /// What is left of a gateway that has stopped serving.
 struct Stopped {
+    /// The last export of the metrics reads them from it.
+    _governance: Governance,
     access_log: Option<AccessLogLayer>,
     flush_time: Duration,
 }
 
 pub(super) fn run(arguments: Arguments) -> Result {
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(DEFAULT_LOG_FILTER));
-    tracing_subscriber::fmt().with_env_filter(filter).with_ansi(false).with_writer(io::stderr).init();
-
+    start_logging();
     raise_open_file_limit();
+    let export = Export::start(&arguments.standpoint.name);
+
     let runtime = build_runtime(arguments.threads)?;
     let stopped = runtime.block_on(serve(arguments))?;
-    // This cancels the requests that are left, and each of them then has its line.
+    // This cancels the requests that are left, and each of them then has its line and its spans.
     drop(runtime);
 
+    let deadline = Instant::now() + stopped.flush_time;
+    let flushing = export.flush();
     if stopped.access_log.is_some_and(|log| !log.flush(stopped.flush_time)) {
         tracing::warn!("the last lines of the access log could not be written");
     }
+    flushing.wait_until(deadline);
     Ok(())
+}
+
+fn start_logging() {
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(DEFAULT_LOG_FILTER));
+    let log =
+        tracing_subscriber::fmt().with_env_filter(filter).with_ansi(false).with_writer(io::stderr).finish();
+    log.with(filter_fn(|event| !otlp::is_export_failure(event))).init();
 }
 
 fn build_runtime(threads: Option<NonZeroU16>) -> io::Result<Runtime> {
@@ -115,7 +133,7 @@ async fn serve(arguments: Arguments) -> Result<Stopped> {
         stop = signals.next() => stop,
         ended = &mut serving => {
             ended?;
-            return Ok(Stopped { access_log, flush_time: FLUSH_TIME });
+            return Ok(Stopped { _governance: governance, access_log, flush_time: FLUSH_TIME });
         }
     };
     let delay = if stop == Stop::Interrupt { Duration::ZERO } else { arguments.shutdown_delay };
@@ -135,7 +153,7 @@ async fn serve(arguments: Arguments) -> Result<Stopped> {
             HURRIED_FLUSH_TIME
         }
     };
-    Ok(Stopped { access_log, flush_time })
+    Ok(Stopped { _governance: governance, access_log, flush_time })
 }
 
 /// The admin API's token. It may be empty unless the admin listener is off loopback.
