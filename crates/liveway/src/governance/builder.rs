@@ -322,7 +322,8 @@ impl Builder {
         let network = Transport::new(Pool::start(self.connector));
         let transport = self.attempt_layers.into_iter().rfold(network, |inner, wrap| wrap(inner));
         let runtime = Arc::new(Runtime::new(store, JoinSet::from_iter(watches)));
-        let governance = Governance(Arc::new(Core { runtime, writable, transport, leaving: false.into() }));
+        let core = Core { runtime, writable, transport, leaving: false.into(), recorder: Default::default() };
+        let governance = Governance(Arc::new(core));
         if let Err(error) = started {
             // A record that is left in etcd would hold up every shift.
             governance.deregister().await;

@@ -16,6 +16,7 @@ use crate::runtime::Runtime;
 use crate::server::ServerLayer;
 use crate::server::Steps as ServerSteps;
 use crate::source::WritableSources;
+use crate::telemetry::history::Recorder;
 use crate::transport::Transport;
 
 /// The source that stands for what is given in code.
@@ -45,6 +46,8 @@ pub(crate) struct Core {
     pub(crate) transport: Transport,
     /// Whether the process has begun to shut down.
     pub(crate) leaving: AtomicBool,
+    /// The last minutes of traffic, once there is a status page.
+    pub(crate) recorder: Recorder,
 }
 
 impl Governance {

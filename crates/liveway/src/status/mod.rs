@@ -1,6 +1,8 @@
 //! The status page.
 
+mod place;
 mod report;
+mod traffic;
 
 use std::borrow::Cow;
 use std::convert::Infallible;
@@ -27,12 +29,22 @@ const JAVASCRIPT: &str = "text/javascript; charset=utf-8";
 const JSON: &str = "application/json";
 const TEXT: &str = "text/plain; charset=utf-8";
 
+/// The page's script. Its files share one scope, and the last starts it.
+const SCRIPT: &str = concat!(
+    include_str!("script/status.js"),
+    include_str!("script/elements.js"),
+    include_str!("script/charts.js"),
+    include_str!("script/flows.js"),
+    include_str!("script/tables.js"),
+    include_str!("script/page.js"),
+);
+
 /// The page loads only its own parts, and no other page may frame it.
 const SECURITY_POLICY: &str =
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; frame-ancestors 'none'";
 
-/// A page that shows the units, instances, breakers and limiters as this process sees them, and
-/// explains requests. Its data is at `status.json` below it.
+/// A page that shows the last minutes of traffic, and the units, instances, breakers and limiters as this process
+/// sees them, and explains requests. Its data is at `status.json` below it.
 ///
 /// The page shows the policy to whoever can reach it. It changes nothing.
 ///
@@ -49,8 +61,9 @@ pub struct StatusPage {
 }
 
 impl StatusPage {
-    /// The status page of this governance.
+    /// The status page of this governance. From now on, the last five minutes of its traffic are kept.
     pub fn new(governance: &Governance) -> Self {
+        governance.0.recorder.start(&governance.0.runtime.store);
         Self { governance: governance.clone(), product: None }
     }
 
@@ -72,9 +85,11 @@ impl StatusPage {
         let request = PolicyRequest::new(head, Connection::UNKNOWN);
         match (head.uri.path(), parameter(&request, "part").as_deref()) {
             ("/", None) => operator_response(StatusCode::OK, HTML, include_str!("page.html")),
-            ("/", Some("script")) => operator_response(StatusCode::OK, JAVASCRIPT, include_str!("page.js")),
+            ("/", Some("script")) => operator_response(StatusCode::OK, JAVASCRIPT, SCRIPT),
             ("/", Some("style")) => operator_response(StatusCode::OK, CSS, include_str!("page.css")),
             ("/", Some("status")) | ("/status.json", _) => {
+                // The page may have been made on a thread with no runtime.
+                self.governance.0.recorder.start(&self.governance.0.runtime.store);
                 operator_response(StatusCode::OK, JSON, report::report(&self.governance).to_string())
             }
             ("/", Some("explain")) => match question(&request) {

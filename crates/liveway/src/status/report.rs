@@ -1,4 +1,4 @@
-//! What the status page shows, as JSON. The top of `page.js` declares the same shape.
+//! What the status page shows, as JSON. `script/status.js` declares the same shape.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,24 +9,19 @@ use liveway_policy::pool::Member;
 use liveway_policy::space::{Access, Rule, Space, Spaces, Unit};
 use serde_json::{Value as Json, json};
 
+use super::place::{CELL, LANE, Place, UNIT, has_open_breaker};
+use super::traffic::traffic;
 use crate::clock::Nanos;
 use crate::governance::Governance;
 use crate::runtime::callee::Target;
 use crate::runtime::counters::Traffic;
 use crate::state::balance::InstanceState;
-use crate::state::breaker::Phase;
 use crate::state::concurrency::{ConcurrencyLimiter, Usage};
 use crate::state::rate_limit::RateLimiter;
 use crate::telemetry::{BreakerCensus, breaker_censuses};
 
 /// The most instances that are listed for one service. The totals count all of them.
 const MAX_LISTED_INSTANCES: usize = 200;
-
-// A location's own parts. A label named `unit`, `cell` or `lane` would hide the part under its short name.
-const UNIT: &str = "x-live-unit";
-const CELL: &str = "x-live-cell";
-const LANE_SPACE: &str = "x-lane-space-id";
-const LANE: &str = "x-lane-code";
 
 /// The whole report.
 pub(super) fn report(governance: &Governance) -> Json {
@@ -54,6 +49,7 @@ pub(super) fn report(governance: &Governance) -> Json {
         "version": view.version,
         "reload": reload,
         "requests": outcomes(&settings.counters.served),
+        "traffic": traffic(&governance.0.recorder.history(), &targets, &policy.lanes),
         "spaces": Json::from_iter(spaces),
         "lanes": lanes(&totals),
         "services": Json::from_iter(services),
@@ -96,11 +92,10 @@ impl<'a> Totals<'a> {
     }
 
     fn add(&mut self, member: &'a Member, state: &InstanceState, lanes: &'a Lanes) {
-        let part = |key| member.instance.location().get(key).unwrap_or_default();
-        let (_, lane) = lanes.resolve(part(LANE_SPACE), part(LANE));
+        let Place { unit, cell, lane } = Place::of(member, lanes);
         let attempts = state.attempts.load(Relaxed);
 
-        for entry in [self.units.entry(part(UNIT)), self.cells.entry(part(CELL)), self.lanes.entry(lane)] {
+        for entry in [self.units.entry(unit), self.cells.entry(cell), self.lanes.entry(lane)] {
             let total = entry.or_default();
             total.instances += 1;
             total.attempts += attempts;
@@ -205,12 +200,9 @@ fn instance(member: &Member, state: &InstanceState, target: &Target) -> Json {
 
 /// The strongest reason why calls keep away from an instance, or `healthy` if there is none.
 fn health(member: &Member, state: &InstanceState, target: &Target) -> &'static str {
-    let sets = target.state.effective_policies.iter().flat_map(|policy| &policy.breakers);
-    let mut breakers = sets.filter_map(|set| state.known_breaker(set));
-
     if !target.pool.buckets[member.bucket].healthy {
         "unhealthy"
-    } else if breakers.any(|breaker| breaker.phase() != Phase::Closed) {
+    } else if has_open_breaker(state, target) {
         "breaker open"
     } else if state.is_unreachable() {
         "unreachable"

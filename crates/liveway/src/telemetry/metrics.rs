@@ -178,7 +178,7 @@ pub(super) fn all_traffic(view: &View) -> impl Iterator<Item = LabelledTraffic<'
 }
 
 /// The services that this process has called. The others have no series.
-fn called_targets(view: &View) -> impl Iterator<Item = &Target> {
+pub(super) fn called_targets(view: &View) -> impl Iterator<Item = &Target> {
     view.snapshot.targets().map(Arc::as_ref).filter(|target| has_been_called(target))
 }
 

@@ -2,6 +2,7 @@
 
 pub(crate) mod access_log;
 mod breakers;
+pub(crate) mod history;
 mod metrics;
 #[cfg(feature = "opentelemetry")]
 mod otel;
