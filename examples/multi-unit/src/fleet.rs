@@ -5,7 +5,6 @@ use std::future::pending;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use liveway::gateway::{Admin, Gateway, Listener};
 use liveway::{Document, Governance, Instance};
@@ -16,7 +15,7 @@ use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
 use crate::error::Result;
-use crate::services;
+use crate::services::{self, Faults};
 
 /// The name and the text of each policy file that is used as it is.
 const POLICY: [(&str, &str); 4] = [
@@ -35,8 +34,7 @@ pub(crate) struct Fleet {
     pub(crate) policy: TempDir,
     pub(crate) gateway: SocketAddr,
     pub(crate) admin: SocketAddr,
-    /// Whether the storefronts fail to list offers.
-    pub(crate) offers_broken: Arc<AtomicBool>,
+    pub(crate) faults: Arc<Faults>,
     /// By names such as `orders east/east-a beta`.
     running: HashMap<String, Running>,
 }
@@ -60,11 +58,11 @@ impl Fleet {
         let instances = bind_instances().await?;
         let policy = write_policy(&instances)?;
 
-        let offers_broken = Arc::new(AtomicBool::new(false));
+        let faults = Arc::default();
         let mut running = HashMap::new();
         for bound in instances {
             let name = name_of(&bound.instance);
-            running.insert(name, start_instance(bound, policy.path(), &offers_broken).await?);
+            running.insert(name, start_instance(bound, policy.path(), &faults).await?);
         }
 
         let governance = Governance::builder("gateway").policy_dir(policy.path()).build().await?;
@@ -77,7 +75,7 @@ impl Fleet {
         let admin = admin_socket.local_addr()?;
         tokio::spawn(Listener::new(admin_socket).serve(Admin::new(&governance).open_reads(true), pending()));
 
-        Ok(Self { policy, gateway, admin, offers_broken, running })
+        Ok(Self { policy, gateway, admin, faults, running })
     }
 
     /// The address of the instance with this name.
@@ -124,7 +122,7 @@ fn write_policy(instances: &[Bound]) -> Result<TempDir> {
 }
 
 /// Starts an instance with a governance of its own, as if it were a process.
-async fn start_instance(bound: Bound, policy: &Path, offers_broken: &Arc<AtomicBool>) -> Result<Running> {
+async fn start_instance(bound: Bound, policy: &Path, faults: &Arc<Faults>) -> Result<Running> {
     let Bound { instance, socket } = bound;
     let governance = Governance::builder(instance.service())
         .location(instance.location().clone())
@@ -140,9 +138,9 @@ async fn start_instance(bound: Bound, policy: &Path, offers_broken: &Arc<AtomicB
     };
 
     let task = if instance.service() == "storefront" {
-        tokio::spawn(services::storefront(name, governance, socket, offers_broken.clone(), stopped))
+        tokio::spawn(services::storefront(name, governance, socket, faults.clone(), stopped))
     } else {
-        tokio::spawn(services::orders(name, governance, socket, stopped))
+        tokio::spawn(services::orders(name, governance, socket, faults.clone(), stopped))
     };
     Ok(Running { address, stop, task })
 }

@@ -8,6 +8,7 @@ mod error;
 mod fleet;
 mod services;
 mod story;
+mod traces;
 
 use std::process::ExitCode;
 use std::time::Duration;

@@ -15,12 +15,21 @@ use tonic::transport::server::{Server, TcpIncoming};
 
 use crate::error::Result;
 
+/// What the story can break. All instances share it.
+#[derive(Default)]
+pub(crate) struct Faults {
+    /// Whether the storefronts fail to list offers.
+    pub(crate) offers_broken: AtomicBool,
+    /// Whether the next order is answered with `UNAVAILABLE`, whichever instance gets it.
+    pub(crate) next_order_fails: AtomicBool,
+}
+
 /// Serves the storefront with axum until `stopped` ends. Its cart calls the orders service.
 pub(crate) async fn storefront(
     name: String,
     governance: Governance,
     socket: TcpListener,
-    offers_broken: Arc<AtomicBool>,
+    faults: Arc<Faults>,
     stopped: impl Future<Output = ()> + Send + 'static,
 ) -> Result {
     let mut orders = OrdersClient::with_origin(governance.client(), "http://orders".parse()?);
@@ -34,7 +43,7 @@ pub(crate) async fn storefront(
     };
 
     let offers = async move || {
-        if offers_broken.load(Ordering::Relaxed) {
+        if faults.offers_broken.load(Ordering::Relaxed) {
             (StatusCode::INTERNAL_SERVER_ERROR, "the offers are broken\n")
         } else {
             (StatusCode::OK, "3 offers\n")
@@ -55,9 +64,17 @@ pub(crate) async fn orders(
     name: String,
     governance: Governance,
     socket: TcpListener,
+    faults: Arc<Faults>,
     stopped: impl Future<Output = ()>,
 ) -> Result {
-    let shop = Shop(move |_| std::future::ready(Ok(Receipt { text: name.clone(), code: 0 })));
+    let shop = Shop(move |_| {
+        let answer = if faults.next_order_fails.swap(false, Ordering::Relaxed) {
+            Err(tonic::Status::unavailable("the database is busy"))
+        } else {
+            Ok(Receipt { text: name.clone(), code: 0 })
+        };
+        std::future::ready(answer)
+    });
     let incoming = TcpIncoming::from(socket).with_nodelay(Some(true));
 
     Server::builder()

@@ -8,11 +8,13 @@ use futures_util::future::try_join_all;
 use http::{Method, StatusCode};
 use liveway_cli::evacuation::{Evacuation, PolicyStore};
 use liveway_policy::shift::Shift;
+use opentelemetry::trace::{SpanId, TraceId};
 use tokio::time::sleep;
 
 use crate::client::{Answer, get, send};
 use crate::error::{Result, ensure};
 use crate::fleet::Fleet;
+use crate::traces::Traces;
 
 /// A little longer than the offers' breaker stays open, by `policy/services.yaml`.
 const BREAKER_RECOVERY: Duration = Duration::from_millis(1_100);
@@ -21,11 +23,13 @@ const RELOAD_TIME: Duration = Duration::from_secs(2);
 
 /// Starts the shop and takes it through each step. The first step that does not hold is the error.
 pub(crate) async fn tell() -> Result {
+    let traces = Traces::install();
     let mut fleet = Fleet::start().await?;
 
     stay_in_the_unit(fleet.gateway).await?;
     call_the_wrong_unit(&fleet).await?;
     follow_the_beta_lane(fleet.gateway).await?;
+    trace_a_retry(&fleet, &traces).await?;
     lose_an_instance(&mut fleet).await?;
     limit_a_burst(fleet.gateway).await?;
     trip_a_breaker(&fleet).await?;
@@ -57,9 +61,34 @@ async fn follow_the_beta_lane(gateway: SocketAddr) -> Result {
     answer.shows(StatusCode::OK, &["storefront east/", "orders east/east-a beta"])
 }
 
+async fn trace_a_retry(fleet: &Fleet, traces: &Traces) -> Result {
+    /// Four server spans, three attempts and two calls.
+    const SPANS: usize = 9;
+
+    println!("4. An order fails once and is retried in the other cell. The request is one trace:");
+    let trace = TraceId::from(0xca27);
+    let customer = SpanId::from(1);
+    let traceparent = format!("00-{trace}-{customer}-01");
+    fleet.faults.next_order_fails.store(true, Ordering::Relaxed);
+    let answer =
+        send(fleet.gateway, Method::GET, "/cart?user=alice", &[("traceparent", &traceparent)]).await?;
+
+    // The last spans may end just after the customer has the response.
+    while traces.tree(trace, customer).len() < SPANS {
+        sleep(Duration::from_millis(5)).await;
+    }
+    let tree = traces.tree(trace, customer).join("\n   ");
+    println!("   {tree}");
+    ensure(
+        tree.contains("error.type=UNAVAILABLE") && tree.contains("resend_count=1"),
+        "the trace has no retry",
+    )?;
+    answer.shows(StatusCode::OK, &["orders east/"])
+}
+
 async fn lose_an_instance(fleet: &mut Fleet) -> Result {
     const LOST: &str = "orders west/west-a";
-    println!("4. `{LOST}` is stopped under load, and no request fails.");
+    println!("5. `{LOST}` is stopped under load, and no request fails.");
 
     let gateway = fleet.gateway;
     let send_batch = || try_join_all((0..40).map(|_| get(gateway, "/cart?user=bob")));
@@ -86,7 +115,7 @@ async fn lose_an_instance(fleet: &mut Fleet) -> Result {
 }
 
 async fn limit_a_burst(gateway: SocketAddr) -> Result {
-    println!("5. A burst of 20 searches meets a limit of 5 a second.");
+    println!("6. A burst of 20 searches meets a limit of 5 a second.");
     let answers = try_join_all((0..20).map(|_| get(gateway, "/search?user=bob"))).await?;
 
     let (admitted, limited): (Vec<_>, Vec<_>) = answers.into_iter().partition(Answer::is_ok);
@@ -98,16 +127,16 @@ async fn limit_a_burst(gateway: SocketAddr) -> Result {
 }
 
 async fn trip_a_breaker(fleet: &Fleet) -> Result {
-    println!("6. The offers break. After three failures the breaker opens and degrades; then it recovers.");
+    println!("7. The offers break. After three failures the breaker opens and degrades; then it recovers.");
     let offers = || get(fleet.gateway, "/offers?user=bob");
 
-    fleet.offers_broken.store(true, Ordering::Relaxed);
+    fleet.faults.offers_broken.store(true, Ordering::Relaxed);
     for _ in 0..3 {
         offers().await?.shows(StatusCode::INTERNAL_SERVER_ERROR, &["broken"])?;
     }
 
     // The offers work again, but the open breaker still answers in their place.
-    fleet.offers_broken.store(false, Ordering::Relaxed);
+    fleet.faults.offers_broken.store(false, Ordering::Relaxed);
     offers().await?.shows(StatusCode::OK, &["no offers today"])?;
 
     sleep(BREAKER_RECOVERY).await;
@@ -115,7 +144,7 @@ async fn trip_a_breaker(fleet: &Fleet) -> Result {
 }
 
 async fn evacuate(fleet: &Fleet) -> Result {
-    println!("7. East is evacuated, as `liveway shift --from east --to west` does it.");
+    println!("8. East is evacuated, as `liveway shift --from east --to west` does it.");
     let evacuation = Evacuation {
         shift: Shift { from: "east".into(), to: "west".into(), percent: 100.0 },
         dry_run: false,

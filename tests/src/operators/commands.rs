@@ -78,7 +78,9 @@ async fn completions_know_the_commands() {
 
 #[tokio::test]
 async fn the_demo_tells_its_story() {
-    finish(&mut program("multi-unit"), "").await.says(0, &["orders east/east-a beta", "Every step held."]);
+    finish(&mut program("multi-unit"), "")
+        .await
+        .says(0, &["orders east/east-a beta", "error.type=UNAVAILABLE", "Every step held."]);
 }
 
 #[tokio::test]
