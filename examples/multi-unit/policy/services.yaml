@@ -4,6 +4,7 @@
       paths:
         - path: /search
           servicePolicy:
+            concurrencyLimitPolicies: [{ name: searches, maxConcurrency: 100 }]
             rateLimitPolicies:
               - name: searches
                 slidingWindows: [{ threshold: 5, timeWindowInMs: 1000 }]

@@ -4,5 +4,6 @@ mod diff;
 mod explain;
 mod log_output;
 mod manual;
+mod monitoring;
 mod status;
 mod telemetry;
