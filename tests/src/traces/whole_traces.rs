@@ -5,12 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use axum::routing::get;
+use liveway::gateway::Gateway;
 use liveway::{Governance, Instance, ReqwestMiddleware};
 use opentelemetry::trace::SpanKind;
 use orders_proto::orders_client::OrdersClient;
 use orders_proto::orders_server::OrdersServer;
 use orders_proto::{Order, Receipt, Shop};
 use tonic::transport::server::TcpIncoming;
+use tracing::Instrument;
 
 use crate::rig::tracer::*;
 use crate::rig::*;
@@ -153,4 +155,18 @@ async fn a_forward_to_another_units_gateway_stays_in_the_trace() {
 
     assert_eq!(get_from_shop(serve_gateway(&east).await, "/?user=bob").await, "/");
     assert_eq!(tracer.wait_for(3).await.tree(), "Server GET\n  Client GET\n    Server GET");
+}
+
+#[tokio::test]
+async fn a_gateway_follows_its_clients_trace_unless_its_server_span_is_in_another() {
+    let tracer = Tracer::install(Setup::Bridge);
+    let governance =
+        builder("gateway", &[], &serve(echo()).await.to_string()).server_spans(false).build().await.unwrap();
+    let gateway = Gateway::new(&governance);
+
+    assert!(ask(&gateway, "/", &[TRACEPARENT]).await.contains(CALLERS_TRACE));
+    assert_eq!(tracer.take().only(SpanKind::Internal).parent_span_id.to_string(), CALLERS_SPAN);
+
+    let own_trace = tracing::info_span!("own", otel.kind = "server");
+    assert!(!ask(&gateway, "/", &[TRACEPARENT]).instrument(own_trace).await.contains(CALLERS_TRACE));
 }

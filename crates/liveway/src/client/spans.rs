@@ -51,9 +51,7 @@ impl CallSpans {
 
     #[inline(never)]
     fn start_with_tracer(call: &Call<'_>, request: &Request<Body>) -> Self {
-        // The headers of a gateway's call are its client's, and the server layer has dealt with those.
-        let own_headers = (call.origin == Origin::Service).then(|| request.headers());
-        let parent = TraceContext::for_call(&call.context, own_headers);
+        let parent = TraceContext::for_call(&call.context, request.headers(), call.origin);
         let tracing = parent.in_scope(|| tracing_call_span(call));
 
         let mut description = Description::call(request.method(), call.is_grpc);
@@ -247,8 +245,7 @@ fn start_client_span(
 pub(crate) struct DirectSpan(AttemptSpans);
 
 impl DirectSpan {
-    /// Starts the span if there is a tracer, and names it in the request's headers. Those may have a trace
-    /// already, which is kept unless they are from a gateway's client.
+    /// Starts the span if there is a tracer, and names it in the request's headers.
     pub(crate) fn start(
         request: &mut Request<Body>,
         context: &Context,
@@ -258,8 +255,7 @@ impl DirectSpan {
         if !has_tracer(settings, settings.clock.now()) {
             return None;
         }
-        let own_headers = (origin == Origin::Service).then(|| request.headers());
-        let parent = TraceContext::for_call(context, own_headers);
+        let parent = TraceContext::for_call(context, request.headers(), origin);
         let tracing = parent.in_scope(|| tracing::info_span!("liveway.attempt", otel.kind = "client"));
 
         let otel = start_client_span(&parent, &tracing, describe_request(request, None), request);

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use http::HeaderMap;
 use liveway_policy::keys::is_routing_key;
+use liveway_policy::route::edge::Origin;
 pub(crate) use opentelemetry::KeyValue;
 use opentelemetry::baggage::{Baggage, BaggageExt};
 use opentelemetry::trace::{
@@ -51,17 +52,19 @@ impl TraceContext {
 
     /// The parent of a call's span: the active span, or else that of the request that `context` is from.
     ///
-    /// An application may have injected a trace into the call's `headers` by hand. If that is another trace,
-    /// the call stays in it.
-    pub(crate) fn for_call(context: &Context, headers: Option<&HeaderMap>) -> Self {
+    /// With neither, the call continues the trace in its own `headers`. It also does so if an application has
+    /// injected another trace there by hand. A gateway's client has no such say.
+    pub(crate) fn for_call(context: &Context, headers: &HeaderMap, origin: Origin) -> Self {
         let mut parent = Otel::current();
-        if !parent.span().span_context().is_valid()
+        if !has_span(&parent)
             && let Some(request_span) = context.data().request_span.get()
         {
             parent = parent.with_remote_span_context(SpanContext::clone(request_span));
         }
 
-        if let Some(injected) = headers.and_then(headers::extract)
+        let may_follow_headers = origin == Origin::Service || !has_span(&parent);
+        if may_follow_headers
+            && let Some(injected) = headers::extract(headers)
             && injected.trace_id() != parent.span().span_context().trace_id()
         {
             parent = parent.with_remote_span_context(injected);
@@ -71,7 +74,7 @@ impl TraceContext {
 
     /// Makes this the parent of the calls that have `context` and no active span, as in a spawned task.
     pub(crate) fn keep_in(&self, context: &Context) {
-        if context.is_of_request() && self.0.span().span_context().is_valid() {
+        if context.is_of_request() && has_span(&self.0) {
             context.data().request_span.get_or_init(|| Box::new(self.0.span().span_context().clone()));
         }
     }
@@ -146,6 +149,10 @@ impl TraceContext {
     pub(super) fn end(&self) {
         self.0.span().end();
     }
+}
+
+fn has_span(otel: &Otel) -> bool {
+    otel.span().span_context().is_valid()
 }
 
 /// Whether the `active` span around the server layer may be the request's server span, or lie inside that.

@@ -4,6 +4,7 @@
 use std::borrow::Cow;
 
 use http::HeaderMap;
+use liveway_policy::route::edge::Origin;
 
 use super::description::Description;
 use crate::clock::Nanos;
@@ -35,7 +36,7 @@ impl TraceContext {
         None
     }
 
-    pub(crate) fn for_call(_: &Context, _: Option<&HeaderMap>) -> Self {
+    pub(crate) fn for_call(_: &Context, _: &HeaderMap, _: Origin) -> Self {
         Self
     }
 
