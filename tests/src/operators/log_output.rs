@@ -200,3 +200,33 @@ async fn the_command_says_what_is_wrong_with_its_log() {
     .await
     .says(1, &["cannot open the access log", "missing/access.log", "No such file"]);
 }
+
+#[tokio::test]
+async fn a_stalled_pipe_that_also_takes_standard_error_holds_up_nothing() {
+    let (dead, _kept) = closed_port();
+    let policy = folder(&[("a.yaml", &format!("instances: [{{service: svc, address: '{dead}'}}]"))]);
+    let (reader, writer) = io::pipe().unwrap();
+    let address = spare_port();
+    let flags =
+        format!("gateway --threads 1 --access-log - --listen {address} --policy {}", policy.path().display());
+    let mut command = program("liveway");
+    command.args(flags.split(' ')).stdout(writer.try_clone().unwrap()).stderr(writer);
+    let mut gateway = command.spawn().unwrap();
+    eventually("it listens", async || TcpStream::connect(address).await.is_ok()).await;
+
+    // These fill the pipe, and each signal and failed attempt then logs a line.
+    let requests = async {
+        for _ in 0..100 {
+            get(address, &format!("/{}", "a".repeat(2_000))).await;
+        }
+        for _ in 0..50 {
+            signal(&gateway, "HUP").await;
+            get(address, "/").await;
+        }
+    };
+    tokio::time::timeout(ms(60_000), requests).await.unwrap();
+
+    signal(&gateway, "TERM").await;
+    assert!(tokio::time::timeout(ms(30_000), gateway.wait()).await.unwrap().unwrap().success());
+    drop(reader);
+}

@@ -8,8 +8,16 @@ use liveway::access_log::AccessLogLayer;
 
 use super::signals;
 
-/// Opens the log, which is opened anew at each signal that asks for a reload.
-pub(super) fn open(path: &Path, governance: &Governance) -> io::Result<AccessLogLayer> {
+/// Opens the log, if there is to be one. If that fails, the gateway leaves the fleet that it has joined.
+pub(super) async fn open(path: Option<&Path>, governance: &Governance) -> io::Result<Option<AccessLogLayer>> {
+    let opened = path.map(|path| open_and_follow_signals(path, governance)).transpose();
+    if opened.is_err() {
+        governance.deregister().await;
+    }
+    opened
+}
+
+fn open_and_follow_signals(path: &Path, governance: &Governance) -> io::Result<AccessLogLayer> {
     let log = if path == "-" {
         AccessLogLayer::to_writer(governance, io::stdout())?
     } else {

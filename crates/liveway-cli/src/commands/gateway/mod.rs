@@ -2,7 +2,9 @@
 
 mod access_log;
 mod arguments;
+mod flush;
 mod governance;
+mod log;
 #[cfg_attr(not(feature = "otlp"), path = "otlp_disabled.rs")]
 mod otlp;
 mod signals;
@@ -11,22 +13,18 @@ use std::future::pending;
 use std::io;
 use std::net::SocketAddr;
 use std::num::NonZeroU16;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use liveway::Governance;
-use liveway::access_log::AccessLogLayer;
 use liveway::gateway::{Admin, Gateway, Listener};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::{self, Runtime};
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 use tower::Layer;
-use tracing_subscriber::EnvFilter;
-use tracing_subscriber::filter::filter_fn;
-use tracing_subscriber::layer::SubscriberExt;
-use tracing_subscriber::util::SubscriberInitExt;
 
 pub(super) use self::arguments::Arguments;
+use self::flush::{Stopped, flush};
 use self::otlp::Export;
 use self::signals::{Stop, StopSignals};
 use crate::error::Result;
@@ -34,26 +32,11 @@ use crate::output::print;
 
 /// The environment variable that holds the admin API's token.
 const TOKEN_VARIABLE: &str = "LIVEWAY_ADMIN_TOKEN";
-/// Without `RUST_LOG`, the log has the warnings and a line for each policy or certificate that is loaded
-/// and each signal. It has no spans, because logging every call's would cost more than the call.
-const DEFAULT_LOG_FILTER: &str = "warn,liveway::runtime=info,liveway::transport=info,liveway::commands=info";
 /// How many connections may wait to be accepted.
 const LISTEN_BACKLOG: u32 = 4_096;
-/// How long the gateway waits at its exit for what it has yet to write or export.
-const FLUSH_TIME: Duration = Duration::from_secs(5);
-/// The same after a second signal.
-const HURRIED_FLUSH_TIME: Duration = Duration::from_millis(250);
-
-/// What is left of a gateway that has stopped serving.
-struct Stopped {
-    /// The last export of the metrics reads them from it.
-    _governance: Governance,
-    access_log: Option<AccessLogLayer>,
-    flush_time: Duration,
-}
 
 pub(super) fn run(arguments: Arguments) -> Result {
-    start_logging();
+    log::start()?;
     raise_open_file_limit();
     let export = Export::start(&arguments.standpoint.name);
 
@@ -61,21 +44,7 @@ pub(super) fn run(arguments: Arguments) -> Result {
     let stopped = runtime.block_on(serve(arguments))?;
     // This cancels the requests that are left, and each of them then has its line and its spans.
     drop(runtime);
-
-    let deadline = Instant::now() + stopped.flush_time;
-    let flushing = export.flush();
-    if stopped.access_log.is_some_and(|log| !log.flush(stopped.flush_time)) {
-        tracing::warn!("the last lines of the access log could not be written");
-    }
-    flushing.wait_until(deadline);
-    Ok(())
-}
-
-fn start_logging() {
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(DEFAULT_LOG_FILTER));
-    let log =
-        tracing_subscriber::fmt().with_env_filter(filter).with_ansi(false).with_writer(io::stderr).finish();
-    log.with(filter_fn(|event| !otlp::is_export_failure(event))).init();
+    Ok(flush(stopped, export)?)
 }
 
 fn build_runtime(threads: Option<NonZeroU16>) -> io::Result<Runtime> {
@@ -100,14 +69,7 @@ async fn serve(arguments: Arguments) -> Result<Stopped> {
 
     // Joining the fleet comes last, so that a start that fails leaves no record in etcd.
     let governance = governance::start(&arguments).await?;
-    let access_log =
-        match arguments.access_log.as_ref().map(|path| access_log::open(path, &governance)).transpose() {
-            Ok(access_log) => access_log,
-            Err(error) => {
-                governance.deregister().await;
-                return Err(error.into());
-            }
-        };
+    let access_log = access_log::open(arguments.access_log.as_deref(), &governance).await?;
     let mut signals = StopSignals::catch()?;
     let product = arguments.standpoint.product.as_deref();
 
@@ -133,7 +95,7 @@ async fn serve(arguments: Arguments) -> Result<Stopped> {
         stop = signals.next() => stop,
         ended = &mut serving => {
             ended?;
-            return Ok(Stopped { _governance: governance, access_log, flush_time: FLUSH_TIME });
+            return Ok(Stopped { governance, access_log, is_hurried: false });
         }
     };
     let delay = if stop == Stop::Interrupt { Duration::ZERO } else { arguments.shutdown_delay };
@@ -146,14 +108,14 @@ async fn serve(arguments: Arguments) -> Result<Stopped> {
         let _ = stop_accepting.send(());
         serving.await
     };
-    let flush_time = tokio::select! {
-        drained = shut_down => drained.map(|()| FLUSH_TIME)?,
+    let is_hurried = tokio::select! {
+        drained = shut_down => drained.map(|()| false)?,
         () = signals.forced_exit() => {
             tracing::warn!("a second signal has cut the shutdown short");
-            HURRIED_FLUSH_TIME
+            true
         }
     };
-    Ok(Stopped { _governance: governance, access_log, flush_time })
+    Ok(Stopped { governance, access_log, is_hurried })
 }
 
 /// The admin API's token. It may be empty unless the admin listener is off loopback.
