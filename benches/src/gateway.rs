@@ -15,7 +15,7 @@ use crate::policy::{LANES, SPACE, UNIT, service};
 
 const ROUNDS: usize = 7;
 
-struct Running(Child, SocketAddr);
+pub(crate) struct Running(Child, pub(crate) SocketAddr);
 
 impl Drop for Running {
     fn drop(&mut self) {
@@ -42,15 +42,16 @@ fn start(core: &str, arguments: impl FnOnce(SocketAddr) -> Vec<String>) -> Runni
     running
 }
 
-fn nginx(core: &str, folder: &Path, http: &str, location: &str) -> Running {
+pub(crate) fn nginx(core: &str, folder: &Path, http: &str, location: &str) -> Running {
     start(core, |address| {
         let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path {kind};"))
             .concat();
         let server = format!("server {{ listen {address}; location / {{ {location} }} }}");
-        let file = folder.join(format!("{core}.conf"));
+        let port = address.port();
+        let file = folder.join(format!("{port}.conf"));
         let main = format!(
-            "daemon off; master_process off; pid {core}.pid; error_log stderr; events {{ worker_connections 4096; }}"
+            "daemon off; master_process off; pid {port}.pid; error_log stderr; events {{ worker_connections 4096; }}"
         );
         std::fs::write(
             &file,
@@ -94,14 +95,11 @@ pub fn bare_proxy(listen: &str, upstream: &str) {
 
 /// Requests a second, the 99th percentile in milliseconds, and the proxy's own microseconds for each.
 fn load(proxy: &Running) -> [f64; 3] {
-    let busy = || {
-        std::fs::read_to_string(format!("/proc/{}/schedstat", proxy.0.id()))
-            .unwrap()
-            .split(' ')
-            .next()
-            .unwrap()
-            .parse::<f64>()
-            .unwrap()
+    let busy = || -> f64 {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", proxy.0.id())).unwrap();
+        let statistics =
+            threads.filter_map(|thread| std::fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
+        statistics.map(|line| line.split(' ').next().unwrap().parse::<f64>().unwrap()).sum()
     };
     let (before, mut wrk) = (busy(), Command::new("taskset"));
     wrk.args("-c 1 wrk -t1 -c64 -d3s --latency".split(' ')).args([
@@ -131,51 +129,58 @@ fn load(proxy: &Running) -> [f64; 3] {
     [rate, p99 * scale, (busy() - before) / 1e3 / requests]
 }
 
-/// Prints the table.
-pub fn run() {
-    let (folder, own) = (tempfile::tempdir().unwrap(), std::env::current_exe().unwrap());
-    let origin = nginx("1", folder.path(), "", "return 200 'twelve results';");
-    let upstream = origin.1.to_string();
+/// Writes the policy of a gateway before `origin` into `folder`, and returns its path.
+pub(crate) fn write_policy(folder: &Path, origin: &Running) -> String {
     let instance =
-        format!("{{service: shop.test, address: '{upstream}', unit: east, cell: east-a, lane: beta}}");
-    let policy = folder.path().join("policy.yaml");
+        format!("{{service: shop.test, address: '{}', unit: east, cell: east-a, lane: beta}}", origin.1);
+    let policy = folder.join("policy.yaml");
     std::fs::write(&policy, [SPACE, LANES, &service("shop.test", &[UNIT]), &instance].join("\n---\n"))
         .unwrap();
-    let [liveway, own, policy] =
-        [own.with_file_name("liveway"), own, policy].map(|path| path.to_string_lossy().into_owned());
+    policy.to_string_lossy().into_owned()
+}
+
+/// Starts `liveway gateway` with more environment `variables`, each as `NAME=VALUE`, and more `flags`.
+pub(crate) fn liveway(policy: &str, variables: &[&str], flags: &[&str]) -> Running {
+    let command = std::env::current_exe().unwrap().with_file_name("liveway").to_string_lossy().into_owned();
+    start("0", |address| {
+        let gateway =
+            [&command, "gateway", "--threads", "1", "--policy", policy, "--listen", &address.to_string()];
+        [&["env"], variables, &gateway, flags].concat().into_iter().map(String::from).collect()
+    })
+}
+
+/// Loads the proxies in turns, and prints a row for each. Its share is of the first one's rate in the same round.
+pub(crate) fn compare(proxies: &[(&str, Running)]) {
+    let rounds =
+        Vec::from_iter((0..ROUNDS).map(|_| Vec::from_iter(proxies.iter().map(|(_, proxy)| load(proxy)))));
+    println!(
+        "| Proxy | Requests/s | Share | p99 ms | CPU µs a request | Peak resident MB |\n|---|---|---|---|---|---|"
+    );
+    for (index, (name, proxy)) in proxies.iter().enumerate() {
+        let [rate, p99, busy] =
+            std::array::from_fn(|figure| median(rounds.iter().map(|round| round[index][figure]).collect()));
+        let share = median(rounds.iter().map(|round| round[index][0] / round[0][0]).collect());
+        let peak = megabytes(&proxy.0.id().to_string(), "VmHWM");
+        println!("| {name} | {rate:.0} | {share:.2} | {p99:.2} | {busy:.1} | {peak:.1} |");
+    }
+}
+
+/// Prints the table.
+pub fn run() {
+    let folder = tempfile::tempdir().unwrap();
+    let origin = nginx("1", folder.path(), "", "return 200 'twelve results';");
+    let upstream = origin.1.to_string();
+
+    let own = std::env::current_exe().unwrap().to_string_lossy().into_owned();
     let pool =
         format!("upstream origin {{ server {upstream}; keepalive 128; keepalive_requests 1000000000; }}");
-    let proxies = [
-        (
-            "Liveway",
-            start("0", |address| {
-                [&liveway, "gateway", "--threads", "1", "--policy", &policy, "--listen", &address.to_string()]
-                    .map(String::from)
-                    .into()
-            }),
-        ),
+    let forwarding = "proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection '';";
+    compare(&[
+        ("Liveway", liveway(&write_policy(folder.path(), &origin), &[], &[])),
         (
             "Bare hyper-util",
             start("0", |address| vec![own, "bare-proxy".into(), address.to_string(), upstream]),
         ),
-        (
-            "nginx",
-            nginx(
-                "0",
-                folder.path(),
-                &pool,
-                "proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection '';",
-            ),
-        ),
-    ];
-    let rounds = Vec::from_iter((0..ROUNDS).map(|_| proxies.each_ref().map(|(_, proxy)| load(proxy))));
-    println!("| Proxy | Requests/s | p99 ms | CPU µs a request | Peak resident MB |\n|---|---|---|---|---|");
-    for (index, (name, proxy)) in proxies.iter().enumerate() {
-        let [rate, p99, busy] =
-            std::array::from_fn(|figure| median(rounds.iter().map(|round| round[index][figure]).collect()));
-        println!(
-            "| {name} | {rate:.0} | {p99:.2} | {busy:.1} | {:.1} |",
-            megabytes(&proxy.0.id().to_string(), "VmHWM")
-        );
-    }
+        ("nginx", nginx("0", folder.path(), &pool, forwarding)),
+    ]);
 }

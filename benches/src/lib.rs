@@ -9,6 +9,7 @@ pub mod measure;
 mod peers;
 pub mod policy;
 pub mod stacks;
+pub mod telemetry;
 
 // `decisions` times one limiter and one breaker by themselves, and the library keeps both private. So their
 // source files are compiled a second time here, with the one module that they import.

@@ -1,13 +1,14 @@
 //! Prints the tables that are named, or all of them.
 
-use liveway_benches::{decisions, gateway, growth, grpc, measure, stacks};
+use liveway_benches::{decisions, gateway, growth, grpc, measure, stacks, telemetry};
 
-const TABLES: [(&str, fn()); 5] = [
+const TABLES: [(&str, fn()); 6] = [
     ("growth", growth::run),
     ("stacks", stacks::run),
     ("decisions", decisions::run),
     ("grpc", grpc::run),
     ("gateway", gateway::run),
+    ("telemetry", telemetry::run),
 ];
 
 fn main() {
