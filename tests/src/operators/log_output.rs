@@ -107,7 +107,9 @@ async fn the_file_may_be_renamed_deleted_or_truncated() {
     let log = AccessLogLayer::to_file(&govern("svc", &[], "").await, &file).unwrap();
     log_request(&log, "/first").await;
 
+    // As with logrotate's `create`, a new file is there before the log hears of it.
     std::fs::rename(&file, &old).unwrap();
+    std::fs::write(&file, "").unwrap();
     log.reopen();
     log_request(&log, "/renamed").await;
     assert_eq!([paths_in(&old), paths_in(&file)], ["/earlier /first", "/renamed"]);

@@ -226,26 +226,25 @@ async fn layers_further_in_the_body_and_spawned_tasks_are_all_in_the_server_span
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_clients_routing_keys_do_not_ride_in_on_our_span() {
+async fn a_clients_routing_keys_get_out_neither_in_our_span_nor_in_one_around_it() {
     let forged = [TRACEPARENT, ("baggage", "x-lane-code=beta,theirs=1")];
-    for has_span_around in [false, true] {
-        let _tracer = Tracer::install(Setup::Bridge);
-        let rig = Rig::of(builder("front", &[LANES], "s b+beta")).await;
-        let client = rig.client.clone();
-        let handler = async move || {
-            let in_task = async move { ask(&client, "/", &[]).await };
-            tokio::spawn(in_task.in_current_span()).await.unwrap()
-        };
-        let app = axum::Router::new().fallback(handler).layer(rig.governance.server_layer().edge());
+    let _tracer = Tracer::install(Setup::Bridge);
+    let rig = Rig::of(builder("front", &[LANES], "s b+beta")).await;
+    // This span has the client's baggage, in a trace of its own.
+    let around = tracing::info_span!("around");
+    around.set_parent(extracted(&request("/", &forged[1..]))).unwrap();
 
-        // This span has the client's baggage, in a trace of its own.
-        let mut around = tracing::Span::none();
-        if has_span_around {
-            around = tracing::info_span!("around");
-            around.set_parent(extracted(&request("/", &forged[1..]))).unwrap();
-        }
-        assert_eq!(ask(&app, "/", &forged).instrument(around).await, "s");
-    }
+    let client = rig.client.clone();
+    let outer_span = around.clone();
+    let handler = async move || {
+        let call_in = |span| {
+            let client = client.clone();
+            tokio::spawn(async move { ask(&client, "/", &[]).await }.instrument(span))
+        };
+        call_in(tracing::Span::current()).await.unwrap() + &call_in(outer_span).await.unwrap()
+    };
+    let app = axum::Router::new().fallback(handler).layer(rig.governance.server_layer().edge());
+    assert_eq!(ask(&app, "/", &forged).instrument(around).await, "ss");
 }
 
 #[tokio::test]

@@ -168,8 +168,8 @@ fn may_be_server_span(active: &SpanContext, caller: Option<&SpanContext>) -> boo
     }
 }
 
-/// A layer outside an edge may have read a client's routing keys as baggage. The edge keeps them out of calls
-/// by the trace that it has seen them in, so they must not get into another.
+/// A layer outside an edge may have read a client's routing keys as baggage. The edge looks for them while our span
+/// is active. If it found them there, it would keep them out of our trace only, and not out of that layer's.
 fn without_routing_keys(otel: Otel) -> Otel {
     if !otel.baggage().iter().any(|(key, _)| is_routing_key(key.as_str())) {
         return otel;
