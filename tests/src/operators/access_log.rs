@@ -131,7 +131,7 @@ async fn a_gateways_line_says_why_the_request_failed() {
     let refused_there = || Act::Answer(response(416, &[("x-liveway-refusal", "wrong_unit")], ""));
     let open = "circuitBreakPolicies: [{level: SERVICE, forceOpen: true}]";
     let timeout = "clusterPolicy: {type: failover, retryPolicy: {retry: 0, timeout: 50}}";
-    let cases: [(&str, &str, fn() -> Act, Json); 10] = [
+    let cases: [(&str, &str, MakeAct, Json); 10] = [
         (
             "",
             "/",

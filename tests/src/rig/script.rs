@@ -53,6 +53,9 @@ impl Act {
     }
 }
 
+/// An act for a table of cases, made anew for each attempt.
+pub(crate) type MakeAct = fn() -> Act;
+
 type Script = Box<dyn Fn(&Seen) -> Act + Send>;
 
 /// A caller of `svc`.

@@ -64,7 +64,7 @@ async fn every_way_of_failing_marks_the_attempt_and_the_call() {
     let fault = "faultInjectionPolicies: [{type: error, errorCode: 500, percent: 100}]";
     let broken = || Act::Answer(response(200, &[], streamed([data("a"), Err("cut".into())])));
     let refused_there = || Act::Answer(response(429, &[("x-liveway-refusal", "rate_limited")], ""));
-    let cases: [(&str, fn() -> Act, &str, &str); 7] = [
+    let cases: [(&str, MakeAct, &str, &str); 7] = [
         ("", || Act::Status(404), "404", "error.type=404 http.response.status_code=404"),
         ("", || Act::Refuse, "connect", "error.type=connect http.response.status_code="),
         ("", || Act::Reset, "no_answer", "error.type=no_answer"),
@@ -134,7 +134,7 @@ async fn a_refused_call_has_its_reason_and_no_client_span() {
 
 #[tokio::test(start_paused = true)]
 async fn a_grpc_attempt_has_its_method_and_the_status_wherever_that_comes() {
-    let cases: [(fn() -> Act, &str); 6] = [
+    let cases: [(MakeAct, &str); 6] = [
         (|| Act::Answer(grpc_response("0")), "rpc.response.status_code=OK error.type="),
         (|| Act::Answer(grpc_response("5")), "rpc.response.status_code=NOT_FOUND error.type=NOT_FOUND"),
         (|| Act::Answer(trailers_only("7", &[])), "error.type=PERMISSION_DENIED"),

@@ -74,7 +74,8 @@ async fn the_server_stack_continues_the_callers_trace() {
 async fn only_the_servers_own_failures_are_errors() {
     let tracer = Tracer::install(Setup::Api);
     let governance = govern("svc", &[], "").await;
-    let cases: [(&str, fn() -> http::Response<Body>, &str); 7] = [
+    type Answer = fn() -> http::Response<Body>;
+    let cases: [(&str, Answer, &str); 7] = [
         ("/", || response(404, &[], "no"), "Server GET"),
         ("/", || response(500, &[], "no"), "Server GET !500"),
         ("/", || response(200, &[], streamed([data("a"), Err("cut".into())])), "Server GET !no_answer"),
