@@ -53,7 +53,7 @@ pub struct AccessLogLayer {
 impl AccessLogLayer {
     /// Appends to a file, which is created if there is none.
     ///
-    /// The file may be truncated. If it is renamed or deleted, a new one is opened within a second.
+    /// The file may be truncated, renamed or deleted. The next line then goes to a new one.
     pub fn to_file(governance: &Governance, path: impl AsRef<Path>) -> io::Result<Self> {
         Self::new(governance, Destination::File(LogFile::open(path.as_ref())?))
     }
@@ -61,11 +61,6 @@ impl AccessLogLayer {
     /// Writes to anything else, such as [`std::io::stdout`]. It fails only if no thread can be started.
     pub fn to_writer(governance: &Governance, writer: impl Write + Send + 'static) -> io::Result<Self> {
         Self::new(governance, Destination::Writer(Box::new(writer)))
-    }
-
-    /// Goes over to a new file at once, if the old one has been renamed or deleted.
-    pub fn reopen(&self) {
-        self.writer.reopen();
     }
 
     /// Blocks the thread until the lines so far have been written or dropped. False if `timeout` passes first.

@@ -110,12 +110,11 @@ async fn the_file_may_be_renamed_deleted_or_truncated() {
     // As with logrotate's `create`, a new file is there before the log hears of it.
     std::fs::rename(&file, &old).unwrap();
     std::fs::write(&file, "").unwrap();
-    log.reopen();
     log_request(&log, "/renamed").await;
     assert_eq!([paths_in(&old), paths_in(&file)], ["/earlier /first", "/renamed"]);
 
     std::fs::remove_file(&file).unwrap();
-    eventually("a new file is made, with no signal", async || file.exists()).await;
+    eventually("a new file is made, even with no line to write", async || file.exists()).await;
     log_request(&log, "/deleted").await;
     assert_eq!(paths_in(&file), "/deleted");
 
@@ -126,7 +125,6 @@ async fn the_file_may_be_renamed_deleted_or_truncated() {
     // If no new file can be made, the old one stays in use.
     std::fs::rename(&file, &old).unwrap();
     std::fs::create_dir(&file).unwrap();
-    log.reopen();
     log_request(&log, "/blocked").await;
     assert_eq!(paths_in(&old), "/truncated /blocked");
 }
@@ -153,7 +151,7 @@ async fn get(gateway: SocketAddr, path: &str) {
 }
 
 #[tokio::test]
-async fn the_command_reopens_its_log_at_a_signal_and_flushes_it_at_its_exit() {
+async fn the_command_follows_a_rotation_and_flushes_its_log_at_its_exit() {
     let folder = folder(&[]);
     let file = folder.path().join("access.log");
     let old = folder.path().join("access.log.1");

@@ -57,10 +57,7 @@ fn build_runtime(threads: Option<NonZeroU16>) -> io::Result<Runtime> {
 
 /// Serves until a signal says to stop, and the running requests have drained.
 async fn serve(arguments: Arguments) -> Result<Stopped> {
-    // Files are followed all the time, so there is nothing to do.
-    signals::on_reload(|signal| {
-        tracing::info!(signal, "changed policy and certificate files take effect within a second");
-    })?;
+    signals::catch_reloads()?;
     let token = admin_token(arguments.admin)?;
     let client_socket = bind(arguments.listen)?;
     let admin_socket = arguments.admin.map(bind).transpose()?;

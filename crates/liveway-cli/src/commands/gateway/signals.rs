@@ -20,19 +20,21 @@ pub(super) enum Stop {
     Interrupt,
 }
 
-/// From now on, calls `action` with the name of each signal that asks for a reload.
+/// Catches the signals that ask for a reload. Files are followed all the time, so there is nothing to do.
 #[cfg(unix)]
-pub(super) fn on_reload(action: impl Fn(&'static str) + Clone + Send + 'static) -> io::Result<()> {
+pub(super) fn catch_reloads() -> io::Result<()> {
     for (kind, name) in [
         (SignalKind::hangup(), "SIGHUP"),
         (SignalKind::user_defined1(), "SIGUSR1"),
         (SignalKind::user_defined2(), "SIGUSR2"),
     ] {
         let mut signals = signal(kind)?;
-        let action = action.clone();
         tokio::spawn(async move {
             while signals.recv().await.is_some() {
-                action(name);
+                tracing::info!(
+                    signal = name,
+                    "changed policy and certificate files take effect within a second"
+                );
             }
         });
     }
@@ -40,7 +42,7 @@ pub(super) fn on_reload(action: impl Fn(&'static str) + Clone + Send + 'static) 
 }
 
 #[cfg(not(unix))]
-pub(super) fn on_reload(_: impl Fn(&'static str)) -> io::Result<()> {
+pub(super) fn catch_reloads() -> io::Result<()> {
     Ok(())
 }
 

@@ -3,6 +3,17 @@
 use std::fs::{self, File, Metadata};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+/// logrotate creates the new file just after it has renamed the old one, and complains if one is there already.
+const CREATE_DELAY: Duration = Duration::from_millis(20);
+
+/// Whether the file still ends with what was last written.
+pub(super) enum FileState {
+    Unchanged,
+    /// It is another file, or has been emptied.
+    Fresh,
+}
 
 /// The file at a path, opened for appending. So it may also be truncated, as logrotate's `copytruncate` does.
 pub(crate) struct LogFile {
@@ -24,16 +35,19 @@ impl LogFile {
     }
 
     /// Opens the path again if it no longer leads to the open file. After an error the old file stays in use.
-    ///
-    /// True if the file no longer ends with what was last written: it is another one, or has been emptied.
-    pub(super) fn follow_rotation(&mut self) -> io::Result<bool> {
-        let Some(file) = &self.file else { return Ok(false) };
+    pub(super) fn follow_rotation(&mut self) -> io::Result<FileState> {
+        let Some(file) = &self.file else { return Ok(FileState::Unchanged) };
         let open = file.metadata()?;
-        if fs::metadata(&self.path).is_ok_and(|at_path| is_same_file(&open, &at_path)) {
-            return Ok(open.is_file() && open.len() == 0);
+        match fs::metadata(&self.path) {
+            Ok(at_path) if is_same_file(&open, &at_path) => {
+                let is_emptied = open.is_file() && open.len() == 0;
+                return Ok(if is_emptied { FileState::Fresh } else { FileState::Unchanged });
+            }
+            Ok(_) => {}
+            Err(_) => std::thread::sleep(CREATE_DELAY),
         }
         self.file = Some(self.open_path()?);
-        Ok(true)
+        Ok(FileState::Fresh)
     }
 
     fn open_path(&self) -> io::Result<File> {

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind, Write};
 use std::sync::Arc;
 
-use super::file::LogFile;
+use super::file::{FileState, LogFile};
 use crate::runtime::settings::Settings;
 use crate::state::throttle::Throttle;
 
@@ -29,10 +29,10 @@ impl Output {
         Self { destination, unfinished: Vec::new(), warned_of, warnings: Throttle::default(), settings }
     }
 
-    pub(super) fn follow_rotation(&mut self) {
+    fn follow_rotation(&mut self) {
         let Destination::File(file) = &mut self.destination else { return };
         match file.follow_rotation() {
-            Ok(true) if !self.unfinished.is_empty() => {
+            Ok(FileState::Fresh) if !self.unfinished.is_empty() => {
                 self.unfinished.clear();
                 self.settings.counters.access_log.count_dropped(1);
             }
@@ -45,11 +45,10 @@ impl Output {
         }
     }
 
-    /// Writes some lines, and counts those that cannot be written as dropped.
+    /// Writes some lines, or none, and counts those that cannot be written as dropped.
     pub(super) fn write(&mut self, lines: &[u8]) {
-        if !self.unfinished.is_empty() {
-            self.follow_rotation();
-        }
+        // A renamed file may be compressed and deleted at once, so no batch may go to it.
+        self.follow_rotation();
 
         let mut unwritten = lines;
         let result = self.finish_line().and_then(|()| self.destination.write_all_of(&mut unwritten));

@@ -5,7 +5,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
@@ -16,7 +16,7 @@ use crate::runtime::settings::Settings;
 const MAX_QUEUED_BYTES: usize = 4 << 20;
 /// The thread rests for this long after a write, so that it gets lines in batches and is seldom woken.
 const PAUSE: Duration = Duration::from_millis(10);
-/// How often the thread looks whether the file has been rotated.
+/// With no line to write, the thread still looks this often whether the file has been rotated.
 const ROTATION_CHECK: Duration = Duration::from_secs(1);
 
 /// The requests' end of the queue. When it is dropped, the thread writes what is left and ends.
@@ -40,7 +40,6 @@ struct State {
     /// How many lines have ever been queued, and how many of them the thread is done with.
     queued: u64,
     done: u64,
-    wants_reopening: bool,
     is_closed: bool,
 }
 
@@ -74,12 +73,6 @@ impl LogWriter {
         self.queue.has_work.notify_one();
     }
 
-    /// Has the thread look at once whether the file has been rotated.
-    pub(crate) fn reopen(&self) {
-        self.queue.state.lock().wants_reopening = true;
-        self.queue.has_work.notify_one();
-    }
-
     /// Waits until the thread is done with the lines that are queued now. False if `timeout` passes first.
     pub(crate) fn flush(&self, timeout: Duration) -> bool {
         let mut state = self.queue.state.lock();
@@ -100,21 +93,15 @@ impl Queue {
     /// The thread's loop.
     fn drain_into(&self, mut output: Output) {
         let mut batch = Vec::new();
-        let mut next_check = Instant::now() + ROTATION_CHECK;
         loop {
             let mut state = self.state.lock();
-            let is_idle =
-                |state: &mut State| state.lines.is_empty() && !state.wants_reopening && !state.is_closed;
-            self.has_work.wait_while_until(&mut state, is_idle, next_check);
+            if state.lines.is_empty() && !state.is_closed {
+                self.has_work.wait_for(&mut state, ROTATION_CHECK);
+            }
             std::mem::swap(&mut batch, &mut state.lines);
-            let wants_reopening = std::mem::take(&mut state.wants_reopening);
             let State { queued, is_closed, .. } = *state;
             drop(state);
 
-            if wants_reopening || Instant::now() >= next_check {
-                output.follow_rotation();
-                next_check = Instant::now() + ROTATION_CHECK;
-            }
             output.write(&batch);
             batch.clear();
 
