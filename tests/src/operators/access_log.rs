@@ -15,6 +15,8 @@ use orders_proto::orders_client::OrdersClient;
 use orders_proto::orders_server::OrdersServer;
 use orders_proto::{Order, Receipt, Shop};
 use serde_json::{Value as Json, json};
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
 use tokio_tungstenite::tungstenite::Message;
 use tower::layer::layer_fn;
 use tower::{Layer, ServiceExt};
@@ -37,7 +39,8 @@ struct Written(Arc<Mutex<Vec<u8>>>);
 
 impl Write for Written {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.lock().unwrap().write(bytes)
+        self.0.lock().unwrap().extend_from_slice(bytes);
+        Ok(bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -119,7 +122,7 @@ async fn a_gateways_line_says_where_the_request_went() {
         "time": null, "method": "PUT", "host": "shop.test", "path": "/cart", "status": 200, "grpc_status": null,
         "duration_ms": null, "bytes_received": 5, "bytes_sent": 1, "client_ip": "198.51.100.7",
         "service": "svc", "unit": "west", "cell": "west-b", "lane": "beta", "instance": "w:80", "attempts": 2,
-        "refusal": null, "error": null, "request_id": "r-1", "trace_id": CALLERS_TRACE,
+        "refusal": null, "refusal_text": null, "error": null, "request_id": "r-1", "trace_id": CALLERS_TRACE,
     });
     assert_eq!(line, expected);
 }
@@ -199,6 +202,36 @@ async fn a_gateways_line_says_why_the_request_failed() {
         let _ = gateway.oneshot(request(line, &[])).await.unwrap().collect().await;
         assert_fields(&log.take(), expected);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refusals_text_names_the_closed_unit_and_a_replaced_id_is_the_new_one() {
+    let space = edited(SPACE, "code: west,", "code: west, accessMode: NONE,");
+    let (_, log, gateway) = scripted_gateway(builder("gateway", &[&space, &service("")], "w@west-a")).await;
+    let reply =
+        send(&gateway, request("http://shop.test/?user=bob", &[("x-request-id", &"a".repeat(1_025))])).await;
+
+    let line = log.take();
+    assert_fields(&line, json!({"refusal": "unit_unavailable", "request_id": reply.field("x-request-id")}));
+    assert!(
+        line["refusal_text"].as_str().unwrap().contains("`west`") && !line.to_string().contains("bob"),
+        "{line}"
+    );
+}
+
+#[tokio::test]
+async fn an_upload_that_breaks_off_is_not_blamed_on_the_answer() {
+    let (log, gateway) =
+        serve_logged_gateway(&govern("gateway", &[], &serve(echo()).await.to_string()).await).await;
+    let mut client = TcpStream::connect(gateway).await.unwrap();
+    client
+        .write_all(b"POST / HTTP/1.1\r\nhost: svc\r\ntransfer-encoding: chunked\r\n\r\nzz\r\n")
+        .await
+        .unwrap();
+
+    let line = log.wait_for_line().await;
+    let error = line["error"].as_str().unwrap();
+    assert!(error.starts_with("the request could not be sent") && !error.contains("answer"), "{line}");
 }
 
 #[tokio::test(start_paused = true)]
@@ -333,7 +366,7 @@ async fn a_websockets_line_is_written_when_it_closes() {
             .await;
     let (log, gateway) = serve_logged_gateway(&govern("gateway", &[], &instance.to_string()).await).await;
 
-    let stream = tokio::net::TcpStream::connect(gateway).await.unwrap();
+    let stream = TcpStream::connect(gateway).await.unwrap();
     let (mut socket, _) = tokio_tungstenite::client_async("ws://svc/chat", stream).await.unwrap();
     socket.send(Message::text("hello")).await.unwrap();
     socket.next().await.unwrap().unwrap();
@@ -343,6 +376,11 @@ async fn a_websockets_line_is_written_when_it_closes() {
     // A frame has a head of two bytes, and a client's a mask of four.
     let expected = json!({"status": 101, "bytes_received": 11, "bytes_sent": 6, "error": null});
     assert_fields(&log.wait_for_line().await, expected);
+
+    let stream = TcpStream::connect(gateway).await.unwrap();
+    stream.set_zero_linger().unwrap();
+    drop(tokio_tungstenite::client_async("ws://svc/chat", stream).await.unwrap());
+    assert!(log.wait_for_line().await["error"].as_str().unwrap().starts_with("the socket broke"));
 }
 
 #[tokio::test]

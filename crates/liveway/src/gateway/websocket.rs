@@ -1,6 +1,7 @@
 //! Joining a client's WebSocket to an instance's.
 
 use std::future::pending;
+use std::io;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -68,10 +69,17 @@ impl WebSocket {
                 None => pending().await,
             }
         };
+        let copying = copy_both_ways(&mut client, &mut instance, self.log_entry.as_deref());
         let closed_first = tokio::select! {
-            side = self.session.scope(copy_both_ways(&mut client, &mut instance, self.log_entry)) => side,
-            () = hung_up => return,
+            side = self.session.scope(copying) => Some(side),
+            () = hung_up => None,
         };
+        if let Some(entry) = self.log_entry
+            && closed_first.is_none()
+        {
+            entry.note_error("the gateway closed the socket, as it was idle or the drain had ended");
+        }
+        let Some(closed_first) = closed_first else { return };
 
         // The other side may not have read all that it was sent.
         let (closed, open) =
@@ -91,27 +99,34 @@ enum Side {
 async fn copy_both_ways(
     client: &mut TokioIo<Upgraded>,
     instance: &mut TokioIo<Upgraded>,
-    log_entry: Option<Arc<LogEntry>>,
+    log_entry: Option<&LogEntry>,
 ) -> Side {
     let (from_client, to_client) = split(client);
     let (from_instance, to_instance) = split(instance);
     let log = |add: fn(&LogEntry, u64), written: &[u8]| {
-        if let Some(entry) = &log_entry {
+        if let Some(entry) = log_entry {
             add(entry, written.len() as u64);
         }
     };
     let to_instance = InspectWriter::new(to_instance, |written| log(LogEntry::add_received, written));
     let to_client = InspectWriter::new(to_client, |written| log(LogEntry::add_sent, written));
 
-    let upward = pin!(copy_and_close(from_client, to_instance).map(|()| Side::Client));
-    let downward = pin!(copy_and_close(from_instance, to_client).map(|()| Side::Instance));
+    let upward = pin!(copy_and_close(from_client, to_instance).map(|copied| (Side::Client, copied)));
+    let downward = pin!(copy_and_close(from_instance, to_client).map(|copied| (Side::Instance, copied)));
 
-    let (closed_first, other_way) = select(upward, downward).await.factor_first();
+    let ((closed_first, copied), other_way) = select(upward, downward).await.factor_first();
+    if let (Some(entry), Err(error)) = (log_entry, copied) {
+        entry.note_error(&format!("the socket broke: {error}"));
+    }
     let _ = timeout(CLOSE_TIME, other_way).await;
     closed_first
 }
 
-async fn copy_and_close(mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Unpin) {
-    let _ = copy(&mut from, &mut to).await;
+async fn copy_and_close(
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+) -> io::Result<u64> {
+    let copied = copy(&mut from, &mut to).await;
     let _ = to.shutdown().await;
+    copied
 }

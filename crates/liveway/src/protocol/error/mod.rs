@@ -174,7 +174,11 @@ impl CallError {
 
     /// The error and its causes in one line, for a log or a span. The request's URL is left out.
     pub(crate) fn with_causes(&self) -> String {
-        joined(causes(self).filter(|&cause| !names_the_url(cause)))
+        // A request's body fails with a `CallError` too, whose text would speak of an answer.
+        let is_of_body =
+            |cause: &(dyn StdError + 'static)| self.kind == CallErrorKind::Request && cause.is::<Self>();
+        let sources = causes(self).skip(1).filter(|&cause| !names_the_url(cause) && !is_of_body(cause));
+        joined(causes(self).take(1).chain(sources))
     }
 
     /// For an error of Liveway's own transport, whether it is that of an HTTP/1.1 connection.

@@ -5,10 +5,10 @@ use std::time::{Duration, SystemTime};
 
 use http::{HeaderMap, HeaderName, Request, Response};
 use liveway_policy::request::{Request as PolicyRequest, field, header_text};
-use liveway_policy::{Instance, Location, Text};
+use liveway_policy::{Instance, Location, Refusal, Text};
 use parking_lot::Mutex;
 
-use super::line::{Line, bounded};
+use super::line::{Line, shortened};
 use super::queue::LogWriter;
 use crate::clock::Nanos;
 use crate::context::Context;
@@ -51,9 +51,9 @@ impl LogEntry {
 
         let mut line = Line {
             time: Some(SystemTime::now()),
-            method: bounded(request.method.as_str()),
-            host: (!host.is_empty()).then(|| bounded(host)),
-            path: bounded(request.uri.path()),
+            method: shortened(request.method.as_str()),
+            host: (!host.is_empty()).then(|| shortened(host)),
+            path: shortened(request.uri.path()),
             client_ip: request.connection.client,
             service: Some(settings.name.clone()),
             request_id: request_id(request.headers),
@@ -77,10 +77,11 @@ impl LogEntry {
     pub(crate) fn note_request(&self, headers: &HeaderMap, context: &Context, is_traced: bool) {
         let line = &mut *self.line.lock();
         if let Some(lane) = context.lane() {
-            line.lane = Some(bounded(lane));
+            line.lane = Some(shortened(lane));
         }
-        if line.request_id.is_none() {
-            line.request_id = request_id(headers);
+        // A gateway may have replaced the client's id.
+        if let Some(id) = request_id(headers) {
+            line.request_id = Some(id);
         }
         if is_traced && let Some(trace_id) = TraceContext::current().trace_id() {
             line.trace_id = Some(trace_id.into());
@@ -91,7 +92,7 @@ impl LogEntry {
     #[cfg(feature = "gateway")]
     pub(crate) fn note_service(&self, service: Option<&Text>) {
         let line = &mut *self.line.lock();
-        line.service = service.map(|service| bounded(service));
+        line.service = service.map(|service| shortened(service));
         line.unit = None;
         line.cell = None;
     }
@@ -117,7 +118,7 @@ impl LogEntry {
     }
 
     pub(crate) fn note_error(&self, cause: &str) {
-        self.line.lock().error = Some(bounded(cause));
+        self.line.lock().error = Some(shortened(cause));
     }
 
     pub(crate) fn note_response<B>(&self, response: &Response<B>) {
@@ -125,6 +126,8 @@ impl LogEntry {
         line.status = Some(response.status().as_u16());
         line.grpc_status = grpc::status(response.headers());
         line.refusal = reply::reason_for(response).map(|reason| reason.as_str());
+        line.refusal_text =
+            response.extensions().get::<Refusal>().map(|refusal| shortened(&refusal.to_string()));
         if line.request_id.is_none() {
             line.request_id = request_id(response.headers());
         }
@@ -182,7 +185,7 @@ fn set_location(line: &mut Line, location: &Location) {
 }
 
 fn request_id(headers: &HeaderMap) -> Option<Text> {
-    field(headers, &REQUEST_ID).filter(|id| !id.is_empty()).map(|id| bounded(&header_text(id)))
+    field(headers, &REQUEST_ID).filter(|id| !id.is_empty()).map(|id| shortened(&header_text(id)))
 }
 
 /// The trace that a `traceparent` names, for a process that has no tracer to read it.

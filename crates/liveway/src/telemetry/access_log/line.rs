@@ -36,6 +36,7 @@ pub(super) struct Line {
     pub(super) instance: Option<Text>,
     pub(super) attempts: u32,
     pub(super) refusal: Option<&'static str>,
+    pub(super) refusal_text: Option<Text>,
     pub(super) error: Option<Text>,
     pub(super) request_id: Option<Text>,
     pub(super) trace_id: Option<Text>,
@@ -53,7 +54,7 @@ impl Line {
 }
 
 /// The start of a text, so that a line has a bound.
-pub(super) fn bounded(text: &str) -> Text {
+pub(super) fn shortened(text: &str) -> Text {
     text[..text.floor_char_boundary(MAX_TEXT_BYTES)].into()
 }
 
