@@ -178,6 +178,19 @@ async fn a_server_span_further_in_is_the_only_one_if_ours_are_off() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn if_our_server_spans_are_off_a_spawned_call_still_stays_in_the_callers_trace() {
+    let _tracer = Tracer::install(Setup::Api);
+    let rig = Rig::of(builder("shop", &[], "a").server_spans(false)).await;
+    let client = rig.client.clone();
+    let handler = async move |context: Context| {
+        tokio::spawn(context.scope(async move { ask(&client, "/", &[]).await })).await.unwrap()
+    };
+    ask(&axum::Router::new().fallback(handler).layer(rig.governance.server_layer()), "/", &[TRACEPARENT])
+        .await;
+    assert!(rig.seen()[0].header("traceparent").contains(CALLERS_TRACE));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_span_that_is_no_server_span_does_not_break_the_callers_trace() {
     let tracer = Tracer::install(Setup::Both);
     let rig = Rig::new("", "a").await;

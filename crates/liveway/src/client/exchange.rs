@@ -48,7 +48,7 @@ pub(super) async fn send<S: Inner>(
     if let Some(reservation) = &mut attempt.reservation {
         reservation.watch_upload(request.body_mut(), call.is_grpc, call.clock());
     }
-    let shared = nesting.share(attempt, &report.spans.parent, takes_steps, request);
+    let shared = nesting.share(attempt, &report.spans.for_attempts, takes_steps, request);
     if takes_steps {
         address(attempt, request).map_err(|refusal| AttemptFailure::refused(call, refusal))?;
     }

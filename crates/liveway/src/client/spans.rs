@@ -18,7 +18,7 @@ use crate::context::Context;
 use crate::protocol::body::Body;
 use crate::protocol::error::CallError;
 use crate::runtime::settings::Settings;
-use crate::telemetry::trace::{Description, KeyValue, Span, TraceContext, has_tracer};
+use crate::telemetry::trace::{Description, KeyValue, OtelSpan, TraceContext, has_tracer};
 
 /// What the spans of a call's attempts are children of. Every layer of the call has a copy.
 #[derive(Clone)]
@@ -30,9 +30,9 @@ pub(super) struct AttemptParent {
 
 /// The spans of a call, as one of its layers has them.
 pub(super) struct CallSpans {
-    pub(super) parent: AttemptParent,
+    pub(super) for_attempts: AttemptParent,
     /// Only the outermost layer has it.
-    otel: Option<Span>,
+    otel: Option<OtelSpan>,
 }
 
 impl CallSpans {
@@ -41,18 +41,18 @@ impl CallSpans {
         if has_tracer(call.settings(), call.started_at) {
             return Self::start_with_tracer(call, request);
         }
-        Self { parent: AttemptParent { tracing: tracing_call_span(call), otel: None }, otel: None }
+        Self { for_attempts: AttemptParent { tracing: tracing_call_span(call), otel: None }, otel: None }
     }
 
     /// For a layer inside the one that has started them.
     pub(super) fn of_outer_layer(parent: &AttemptParent) -> Self {
-        Self { parent: parent.clone(), otel: None }
+        Self { for_attempts: parent.clone(), otel: None }
     }
 
     #[inline(never)]
     fn start_with_tracer(call: &Call<'_>, request: &Request<Body>) -> Self {
-        let parent = TraceContext::for_call(&call.context, request.headers(), call.origin);
-        let tracing = parent.in_scope(|| tracing_call_span(call));
+        let around_call = TraceContext::for_call(&call.context, request.headers(), call.origin);
+        let tracing = around_call.in_scope(|| tracing_call_span(call));
 
         let mut description = Description::call(request.method(), call.is_grpc);
         description.add_tracing_fields([
@@ -60,16 +60,16 @@ impl CallSpans {
             KeyValue::new("policy", call.effective.name.to_string()),
             KeyValue::new("write", call.is_write),
         ]);
-        let otel = Span::start(&parent, &tracing, description);
+        let otel = OtelSpan::start(&around_call, &tracing, description);
 
-        let parent = otel.as_ref().map_or(parent, |span| span.context().clone());
-        Self { parent: AttemptParent { tracing, otel: Some(Box::new(parent)) }, otel }
+        let around_attempts = otel.as_ref().map_or(around_call, |span| span.context().clone());
+        Self { for_attempts: AttemptParent { tracing, otel: Some(Box::new(around_attempts)) }, otel }
     }
 
     #[inline]
     pub(super) fn record_attempts(&self, attempts: u32) {
-        if !self.parent.tracing.is_none() {
-            self.parent.tracing.record("attempts", attempts);
+        if !self.for_attempts.tracing.is_none() {
+            self.for_attempts.tracing.record("attempts", attempts);
         }
         if let Some(span) = &self.otel {
             span.set_tracing_field(KeyValue::new("attempts", i64::from(attempts)));
@@ -77,7 +77,7 @@ impl CallSpans {
     }
 
     pub(super) fn record_refusal(&self, reason: Reason) {
-        self.parent.tracing.record("refusal", reason.as_str());
+        self.for_attempts.tracing.record("refusal", reason.as_str());
         if let Some(span) = &self.otel {
             span.set_tracing_field(KeyValue::new("refusal", reason.as_str()));
         }
@@ -115,7 +115,7 @@ fn tracing_call_span(call: &Call<'_>) -> tracing::Span {
 /// The spans of one attempt. Dropping them ends them as cancelled.
 pub(super) struct AttemptSpans {
     tracing: tracing::Span,
-    otel: Option<Span>,
+    otel: Option<OtelSpan>,
 }
 
 impl AttemptSpans {
@@ -234,9 +234,9 @@ fn start_client_span(
     tracing: &tracing::Span,
     description: Description,
     request: &mut Request<Body>,
-) -> Option<Span> {
-    let span = Span::start(parent, tracing, description);
-    span.as_ref().map_or(parent, Span::context).inject(request.headers_mut());
+) -> Option<OtelSpan> {
+    let span = OtelSpan::start(parent, tracing, description);
+    span.as_ref().map_or(parent, OtelSpan::context).inject(request.headers_mut());
     span
 }
 

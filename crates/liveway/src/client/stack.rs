@@ -113,7 +113,7 @@ async fn make_attempt<S: Inner>(
             nesting.tell_of_pick(attempt);
             report::log_attempt(call, choice.member);
         }
-        attempt.spans = AttemptSpans::start(&report.spans.parent, attempt, choice, request);
+        attempt.spans = AttemptSpans::start(&report.spans.for_attempts, attempt, choice, request);
         // A delay counts as the instance's, so that it can trip timeouts and breakers.
         if fault::applies(attempt) {
             Box::pin(fault::inject(attempt, request)).await?;

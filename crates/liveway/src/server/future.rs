@@ -66,7 +66,7 @@ impl<S: Service<Request<B>>, B> Progress<S, B, S::Future> {
         inner: &mut S,
         view: &View,
     ) -> Self {
-        report(&admission, &request, view);
+        update_span_and_log(&admission, &request, view);
         session::share_permits(&mut admission.hold, &mut request);
         let removed_keys = admission.removed_keys.take();
         let mut serving = Serving::new(admission, view.settings.id);
@@ -79,7 +79,7 @@ impl<S: Service<Request<B>>, B> Progress<S, B, S::Future> {
     }
 
     pub(super) fn refused(admission: Admission, request: &Request<B>, refusal: Refusal, view: &View) -> Self {
-        report(&admission, request, view);
+        update_span_and_log(&admission, request, view);
         if let Some(timer) = admission.timer {
             timer.stop(Outcome::Refused);
         }
@@ -106,9 +106,9 @@ impl<S: Service<Request<B>>, B> Progress<S, B, S::Future> {
 
 /// Tells the server span and the access log what the steps have found out about a request.
 #[inline]
-fn report<B>(admission: &Admission, request: &Request<B>, view: &View) {
+fn update_span_and_log<B>(admission: &Admission, request: &Request<B>, view: &View) {
     if admission.is_traced {
-        span::link_context(&admission.context, &view.settings);
+        span::link_context(&admission.context, request.headers(), &view.settings);
     }
     if let Some(entry) = LogEntry::of(request, &view.settings) {
         entry.note_request(request.headers(), &admission.context, admission.is_traced);

@@ -3,14 +3,14 @@
 //! A layer around ours may activate its span only while it polls our future, as tonic's `trace_fn` does. So if
 //! no such span is active when a request arrives, the request waits for its first poll, and we look again.
 
-use http::{Request, Response};
+use http::{HeaderMap, Request, Response};
 
 use super::connection::{connection, policy_request};
 use crate::context::Context;
 use crate::protocol::body::Body;
 use crate::protocol::reply;
 use crate::runtime::settings::Settings;
-use crate::telemetry::trace::{Description, KeyValue, Span, TraceContext};
+use crate::telemetry::trace::{Description, KeyValue, OtelSpan, TraceContext};
 
 /// Who has made a request's server span.
 #[derive(Default)]
@@ -18,16 +18,16 @@ pub(super) enum ServerSpan {
     /// There is no tracer, or another layer sees to the span.
     #[default]
     None,
-    /// That is found out when the future is first polled.
+    /// That is found out at the first poll. The layer has the request wait until then, before any step.
     Undecided,
-    Applications(Box<TraceContext>),
-    Ours(Span),
+    MadeByApplication(Box<TraceContext>),
+    Ours(OtelSpan),
 }
 
 impl ServerSpan {
     /// What can be told when a request arrives. Unless we `may_start` a span, any active one is the application's.
     pub(super) fn on_arrival<B>(request: &Request<B>, may_start: bool) -> Self {
-        if may_start && TraceContext::for_request(request.headers()).is_some() {
+        if may_start && !TraceContext::has_server_span(request.headers()) {
             Self::Undecided
         } else {
             Self::of_application()
@@ -37,18 +37,19 @@ impl ServerSpan {
     /// Starts our span if the application has made none by now.
     #[inline(never)]
     pub(super) fn on_first_poll<B>(request: &Request<B>, settings: &Settings) -> Self {
-        let Some(parent) = TraceContext::for_request(request.headers()) else {
+        if TraceContext::has_server_span(request.headers()) {
             return Self::of_application();
-        };
+        }
+        let parent = TraceContext::for_request(request.headers());
         let tracing = parent.in_scope(|| tracing::info_span!("liveway.request", otel.kind = "server"));
 
         let connection = connection(request, settings);
         let description = Description::server(&policy_request(request, &connection), route(request));
-        Span::start(&parent, &tracing, description).map_or(Self::None, Self::Ours)
+        OtelSpan::start(&parent, &tracing, description).map_or(Self::None, Self::Ours)
     }
 
     fn of_application() -> Self {
-        Self::Applications(Box::new(TraceContext::current()))
+        Self::MadeByApplication(Box::new(TraceContext::current()))
     }
 
     /// Does `work` with our span active, if we have made one.
@@ -64,7 +65,7 @@ impl ServerSpan {
         match (self, answer) {
             (Self::Ours(span), Ok(response)) => span.end_with_body(response),
             (Self::Ours(span), Err(_)) => span.end_with_service_error(),
-            (Self::Applications(span), Ok(response)) => {
+            (Self::MadeByApplication(span), Ok(response)) => {
                 span.set_attributes(
                     reply::reason_for(response).map(|reason| KeyValue::new("refusal", reason.as_str())),
                 );
@@ -76,10 +77,12 @@ impl ServerSpan {
 
 /// Ties a request's context to its server span, which is active: the span gets the request's place, and the
 /// context the span, for the calls of tasks that the handler spawns.
+///
+/// If the application makes the span further in, the caller's span stands in for it.
 #[inline(never)]
-pub(super) fn link_context(context: &Context, settings: &Settings) {
-    let span = TraceContext::current();
-    span.keep_in(context);
+pub(super) fn link_context(context: &Context, headers: &HeaderMap, settings: &Settings) {
+    let span = TraceContext::current_or_callers(headers);
+    span.save_as_request_span(context);
     if span.is_recording() {
         let lane = context.lane().map(|lane| KeyValue::new("lane", lane.to_owned()));
         span.set_attributes(Description::parts_of(&settings.location, &["unit", "cell"]).chain(lane));

@@ -35,19 +35,31 @@ impl TraceContext {
         Self(Otel::current())
     }
 
-    /// The parent of a request's server span, or `None` if the application has made that span already.
-    pub(crate) fn for_request(headers: &HeaderMap) -> Option<Self> {
+    /// The current context or, if that has no span, the one that the caller's `headers` name.
+    pub(crate) fn current_or_callers(headers: &HeaderMap) -> Self {
         let current = Otel::current();
-        let caller = headers::extract(headers);
-        if has_local_span(&current) && may_be_server_span(current.span().span_context(), caller.as_ref()) {
-            return None;
+        if !has_span(&current)
+            && let Some(caller) = headers::extract(headers)
+        {
+            return Self(current.with_remote_span_context(caller));
         }
+        Self(current)
+    }
 
-        let current = without_routing_keys(current);
-        Some(Self(match caller {
+    /// Whether the active span is taken for the application's server span of the request with these headers.
+    pub(crate) fn has_server_span(headers: &HeaderMap) -> bool {
+        let current = Otel::current();
+        has_local_span(&current)
+            && may_be_server_span(current.span().span_context(), headers::extract(headers).as_ref())
+    }
+
+    /// The parent of a server span of ours: the caller's span, if the headers name one.
+    pub(crate) fn for_request(headers: &HeaderMap) -> Self {
+        let current = without_routing_keys(Otel::current());
+        Self(match headers::extract(headers) {
             Some(caller) => current.with_remote_span_context(caller),
             None => current,
-        }))
+        })
     }
 
     /// The parent of a call's span: the active span, or else that of the request that `context` is from.
@@ -73,7 +85,7 @@ impl TraceContext {
     }
 
     /// Makes this the parent of the calls that have `context` and no active span, as in a spawned task.
-    pub(crate) fn keep_in(&self, context: &Context) {
+    pub(crate) fn save_as_request_span(&self, context: &Context) {
         if context.is_of_request() && has_span(&self.0) {
             context.data().request_span.get_or_init(|| Box::new(self.0.span().span_context().clone()));
         }
@@ -98,7 +110,7 @@ impl TraceContext {
             return None;
         }
         let entered = self.in_scope(|| span.in_scope(Otel::current));
-        self.is_parent_of(entered.span().span_context()).then_some(Self(entered))
+        self.is_new_span(entered.span().span_context()).then_some(Self(entered))
     }
 
     /// Starts a child of this context with the global tracer, if there is one.
@@ -114,11 +126,11 @@ impl TraceContext {
 
         let scope = InstrumentationScope::builder("liveway").with_version(env!("CARGO_PKG_VERSION")).build();
         let span = global::tracer_provider().tracer_with_scope(scope).build_with_context(builder, &self.0);
-        self.is_parent_of(span.span_context()).then(|| Self(self.0.with_span(span)))
+        self.is_new_span(span.span_context()).then(|| Self(self.0.with_span(span)))
     }
 
-    /// Where no tracer takes a span, it has its parent's identity or none.
-    fn is_parent_of(&self, span: &SpanContext) -> bool {
+    /// Whether a tracer has made `span`, which was started in this context. Otherwise it has this one's identity, or none.
+    fn is_new_span(&self, span: &SpanContext) -> bool {
         span.is_valid() && span.span_id() != self.0.span().span_context().span_id()
     }
 
@@ -160,6 +172,7 @@ fn has_span(otel: &Otel) -> bool {
 /// OpenTelemetry does not tell a span's kind, so this goes by where the span stands to the `caller`'s.
 fn may_be_server_span(active: &SpanContext, caller: Option<&SpanContext>) -> bool {
     match caller {
+        // Even a span that is plainly no server span may lie inside one, and we must not make a second.
         None => true,
         // The caller's own span is active if it calls the service with no network between.
         Some(caller) if caller.trace_id() == active.trace_id() => caller.span_id() != active.span_id(),
@@ -168,8 +181,11 @@ fn may_be_server_span(active: &SpanContext, caller: Option<&SpanContext>) -> boo
     }
 }
 
-/// A layer outside an edge may have read a client's routing keys as baggage. The edge looks for them while our span
-/// is active. If it found them there, it would keep them out of our trace only, and not out of that layer's.
+/// Keeps a client's routing keys out of the baggage of our server span.
+///
+/// A layer outside an edge may have read them into its own span. The edge notes the trace in which it finds such
+/// keys, and removes them from the calls of that trace (see `context/outside.rs`). It looks while our span is
+/// active. If the keys were there too, it would note our trace and miss the other layer's.
 fn without_routing_keys(otel: Otel) -> Otel {
     if !otel.baggage().iter().any(|(key, _)| is_routing_key(key.as_str())) {
         return otel;

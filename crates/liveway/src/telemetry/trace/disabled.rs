@@ -32,15 +32,23 @@ impl TraceContext {
         Self
     }
 
-    pub(crate) fn for_request(_: &HeaderMap) -> Option<Self> {
-        None
+    pub(crate) fn current_or_callers(_: &HeaderMap) -> Self {
+        Self
+    }
+
+    pub(crate) fn has_server_span(_: &HeaderMap) -> bool {
+        false
+    }
+
+    pub(crate) fn for_request(_: &HeaderMap) -> Self {
+        Self
     }
 
     pub(crate) fn for_call(_: &Context, _: &HeaderMap, _: Origin) -> Self {
         Self
     }
 
-    pub(crate) fn keep_in(&self, _: &Context) {}
+    pub(crate) fn save_as_request_span(&self, _: &Context) {}
 
     pub(crate) fn in_scope<T>(&self, work: impl FnOnce() -> T) -> T {
         work()

@@ -1,12 +1,13 @@
 //! OpenTelemetry's spans for requests, calls and attempts.
 //!
-//! An application has a tracer in one of two ways, and a [`Span`] works with both:
+//! An application has a tracer in one of two ways, and a [`OtelSpan`] works with both:
 //!
 //! - With `tracing-opentelemetry`, our `tracing` span already is an OpenTelemetry span. We find it by entering
 //!   ours, and give it its name and attributes.
 //! - With the OpenTelemetry API alone, we ask the global tracer for a span.
 //!
-//! Only `context.rs` and `headers.rs` use OpenTelemetry's API. `disabled.rs` stands in for them without the feature.
+//! In this folder, only `context.rs` and `headers.rs` use OpenTelemetry's API, and `disabled.rs` stands in for them
+//! without the feature. `runtime/tracer.rs` finds out whether there is a tracer at all.
 
 #[cfg_attr(not(feature = "opentelemetry"), path = "disabled.rs")]
 mod context;
@@ -18,7 +19,7 @@ mod span;
 
 pub(crate) use self::context::{KeyValue, TraceContext, has_tracer};
 pub(crate) use self::description::Description;
-pub(crate) use self::span::Span;
+pub(crate) use self::span::OtelSpan;
 
 /// What a span stands for.
 #[derive(Clone, Copy, PartialEq, Eq)]

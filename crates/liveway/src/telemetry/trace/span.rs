@@ -12,13 +12,13 @@ use crate::protocol::{grpc, reply};
 /// An OpenTelemetry span of ours. Dropping it ends it, as cancelled unless it has been told of an outcome.
 ///
 /// It is boxed, so that the futures of a process with no tracer stay small.
-pub(crate) struct Span(Box<OpenSpan>);
+pub(crate) struct OtelSpan(Box<OpenSpan>);
 
 struct OpenSpan {
     context: TraceContext,
     /// The `tracing` span of the same work.
-    tracing: tracing::Span,
-    /// Whether `tracing-opentelemetry` has made this span of that one.
+    tracing_span: tracing::Span,
+    /// Whether the two are one span, which `tracing-opentelemetry` exports.
     is_bridged: bool,
     role: Role,
     is_grpc: bool,
@@ -26,17 +26,17 @@ struct OpenSpan {
     ending: Ending,
 }
 
-impl Span {
+impl OtelSpan {
     /// Starts a child of `parent`, or returns `None` if no tracer takes it.
     ///
-    /// `tracing` is the `tracing` span of the same work. It must have been made with `parent` as its parent.
+    /// `tracing_span` stands for the same work, and must have been made with `parent` as its parent.
     pub(crate) fn start(
         parent: &TraceContext,
-        tracing: &tracing::Span,
+        tracing_span: &tracing::Span,
         description: Description,
     ) -> Option<Self> {
         let Description { role, is_grpc, is_head, .. } = description;
-        let bridged = parent.bridged_child(tracing);
+        let bridged = parent.bridged_child(tracing_span);
         let is_bridged = bridged.is_some();
         let context = match bridged {
             Some(context) => {
@@ -47,9 +47,9 @@ impl Span {
             None => parent.start_child(description)?,
         };
 
-        let tracing = tracing.clone();
+        let tracing_span = tracing_span.clone();
         let ending = Ending::default();
-        Some(Self(Box::new(OpenSpan { context, tracing, is_bridged, role, is_grpc, is_head, ending })))
+        Some(Self(Box::new(OpenSpan { context, tracing_span, is_bridged, role, is_grpc, is_head, ending })))
     }
 
     pub(crate) fn context(&self) -> &TraceContext {
@@ -58,8 +58,12 @@ impl Span {
 
     /// Does `work` with this span active, for OpenTelemetry and for `tracing`.
     pub(crate) fn in_scope<T>(&self, work: impl FnOnce() -> T) -> T {
-        let OpenSpan { context, tracing, is_bridged, .. } = &*self.0;
-        if *is_bridged { tracing.in_scope(work) } else { tracing.in_scope(|| context.in_scope(work)) }
+        let OpenSpan { context, tracing_span, is_bridged, .. } = &*self.0;
+        if *is_bridged {
+            tracing_span.in_scope(work)
+        } else {
+            tracing_span.in_scope(|| context.in_scope(work))
+        }
     }
 
     /// Sets an attribute that has also been recorded as a field of the `tracing` span.
@@ -121,7 +125,7 @@ impl Span {
     }
 }
 
-impl BodyObserver for Span {
+impl BodyObserver for OtelSpan {
     fn around_poll<T>(&self, poll: impl FnOnce() -> T) -> T {
         if self.0.role == Role::Server { self.in_scope(poll) } else { poll() }
     }
