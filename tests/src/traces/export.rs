@@ -137,7 +137,7 @@ async fn the_standard_variables_set_the_name_the_headers_tls_and_sampling() {
         ("OTEL_EXPORTER_OTLP_HEADERS", "x-tenant=shop"),
         ("OTEL_EXPORTER_OTLP_COMPRESSION", "gzip"),
         ("OTEL_SERVICE_NAME", "front-door"),
-        ("OTEL_RESOURCE_ATTRIBUTES", "service.name=overruled,service.instance.id=pod-1"),
+        ("OTEL_RESOURCE_ATTRIBUTES", "service.name=overruled,service.instance.id=pod%201"),
         ("OTEL_TRACES_SAMPLER", "parentbased_traceidratio"),
         ("OTEL_TRACES_SAMPLER_ARG", "0"),
     ])
@@ -157,7 +157,7 @@ async fn the_standard_variables_set_the_name_the_headers_tls_and_sampling() {
     let resource = &exports.all(&["resourceSpans"])[0]["resource"];
     assert_eq!(
         ["service.name", "service.instance.id"].map(|key| attribute(resource, key).unwrap()),
-        ["front-door", "pod-1"]
+        ["front-door", "pod 1"]
     );
 }
 
@@ -168,19 +168,34 @@ async fn without_an_export_of_traces_the_trace_headers_pass_untouched() {
         ("OTEL_TRACES_EXPORTER", "none", true, ""),
         ("OTEL_TRACES_EXPORTER", "zipkin", true, "OTEL_TRACES_EXPORTER is `zipkin`"),
         ("OTEL_EXPORTER_OTLP_PROTOCOL", "grpc", false, "speaks only `http/protobuf`"),
-        ("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", "collector", true, "must begin with http://"),
+        ("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", "COLLECTOR", true, "begins with http://"),
+        ("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", "http://root:hunter2@COLLECTOR", true, "has a user in it"),
+        (
+            "OTEL_EXPORTER_OTLP_HEADERS",
+            "a=1,Authorization: hunter2",
+            false,
+            "item 2 of OTEL_EXPORTER_OTLP_HEADERS",
+        ),
+        ("OTEL_EXPORTER_OTLP_COMPRESSION", "zstd", false, "only `gzip` and `none`"),
+        ("OTEL_TRACES_SAMPLER", "ALWAYS_OFF", true, "OTEL_TRACES_SAMPLER is `ALWAYS_OFF`"),
+        ("OTEL_TRACES_SAMPLER_ARG", "10%", true, "not a number from 0 to 1"),
+        ("OTEL_BSP_MAX_QUEUE_SIZE", "99999999999999", true, "not a number from 1 to 1000000"),
         ("OTEL_EXPORTER_OTLP_TRACES_TIMEOUT", "5s", true, "not a number of milliseconds"),
         ("OTEL_EXPORTER_OTLP_TRACES_CERTIFICATE", "/missing.pem", true, "/missing.pem"),
         ("OTEL_EXPORTER_OTLP_TRACES_CLIENT_CERTIFICATE", "/own.pem", true, "cannot present a certificate"),
     ] {
         let (collector, url) = start_collector().await;
-        let gateway = Exporting::with(&[(ENDPOINT, &url), (variable, value)]).await;
+        let value = &*value.replace("COLLECTOR", &collector.address.to_string());
+        let gateway =
+            Exporting::with(&[(ENDPOINT, &url), ("OTEL_TRACES_SAMPLER", "traceidratio"), (variable, value)])
+                .await;
         assert!(gateway.get(&[TRACEPARENT]).await.contains(TRACEPARENT.1), "{variable}");
         let log = gateway.stop().await;
         assert!(
             log.contains(complaint) && log.contains("ERROR") != complaint.is_empty(),
             "{variable}: {log}"
         );
+        assert!(!log.contains("hunter2"), "{log}");
 
         let exports = Exports::of(collector).await;
         assert!(exports.spans().is_empty() && exports.metrics().is_empty() != has_metrics, "{variable}");

@@ -13,7 +13,7 @@ use opentelemetry_http::{Bytes, HttpClient, Request, Response};
 use tokio::runtime::{self, Runtime};
 use tower::ServiceExt;
 
-use super::variables::{Collector, Signal};
+use super::variables::{Collector, Telemetry};
 use crate::error::Result;
 
 const MAX_RESPONSE_BYTES: usize = 1 << 20;
@@ -22,7 +22,7 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
 pub(super) struct CollectorClient {
-    signal: Signal,
+    telemetry: Telemetry,
     transport: Transport,
     timeout: Duration,
     warned_at: Mutex<Option<Instant>>,
@@ -30,19 +30,20 @@ pub(super) struct CollectorClient {
 }
 
 impl CollectorClient {
-    pub(super) fn new(signal: Signal, collector: &Collector) -> Result<Self> {
+    pub(super) fn new(telemetry: Telemetry, collector: &Collector) -> Result<Self> {
         let runtime = runtime::Builder::new_multi_thread()
             .worker_threads(1)
             .thread_name("liveway-otlp")
             .enable_all()
             .build()?;
 
+        // Only a governance makes a transport. This one has no policy.
         let mut builder = Governance::builder("otlp");
         if let Some(certificate) = &collector.certificate {
             builder = builder.trust_certificate_file(certificate);
         }
         let transport = runtime.block_on(builder.build())?.transport();
-        Ok(Self { signal, transport, timeout: collector.timeout, warned_at: Mutex::new(None), runtime })
+        Ok(Self { telemetry, transport, timeout: collector.timeout, warned_at: Mutex::new(None), runtime })
     }
 
     async fn exchange(&self, request: Request<Bytes>) -> Result<Response<Bytes>> {
@@ -60,7 +61,7 @@ impl CollectorClient {
         let Ok(mut warned_at) = self.warned_at.lock() else { return };
         if warned_at.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
             *warned_at = Some(Instant::now());
-            tracing::warn!(cause, "the collector has not taken some {}", self.signal);
+            tracing::warn!(cause, "the collector has not taken some {}", self.telemetry);
         }
     }
 }

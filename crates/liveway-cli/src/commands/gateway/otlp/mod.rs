@@ -13,13 +13,15 @@ use std::time::Instant;
 use opentelemetry::{KeyValue, global};
 use opentelemetry_otlp::{MetricExporter, Protocol, SpanExporter, WithExportConfig, WithHttpConfig};
 use opentelemetry_sdk::Resource;
+use opentelemetry_sdk::error::OTelSdkResult;
 use opentelemetry_sdk::metrics::SdkMeterProvider;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
 use opentelemetry_sdk::resource::{EnvResourceDetector, ResourceDetector};
 use opentelemetry_sdk::trace::SdkTracerProvider;
+use percent_encoding::percent_decode_str;
 
 use self::client::CollectorClient;
-use self::variables::Signal;
+use self::variables::Telemetry;
 use crate::error::Result;
 
 /// The providers that have been set globally.
@@ -34,11 +36,11 @@ pub(super) struct Flushing(mpsc::Receiver<()>);
 impl Export {
     /// Call it before the governance is built, and outside any runtime. `name` is the gateway's service.
     pub(super) fn start(name: &str) -> Self {
-        let span_exporter = exporter(Signal::Traces, |client| {
+        let span_exporter = exporter(Telemetry::Traces, |client| {
             let builder = SpanExporter::builder().with_http().with_protocol(Protocol::HttpBinary);
             Ok(builder.with_http_client(client).build()?)
         });
-        let metric_exporter = exporter(Signal::Metrics, |client| {
+        let metric_exporter = exporter(Telemetry::Metrics, |client| {
             let builder = MetricExporter::builder().with_http().with_protocol(Protocol::HttpBinary);
             Ok(builder.with_http_client(client).build()?)
         });
@@ -68,11 +70,10 @@ impl Export {
         // Nothing is sent on this channel. It closes when the last thread has ended.
         let (running, ended) = mpsc::channel();
         if let Some(provider) = self.traces {
-            let running = running.clone();
-            std::thread::spawn(move || drop((provider.shutdown(), running)));
+            spawn_holding(running.clone(), move || provider.shutdown());
         }
         if let Some(provider) = self.metrics {
-            std::thread::spawn(move || drop((provider.shutdown(), running)));
+            spawn_holding(running, move || provider.shutdown());
         }
         Flushing(ended)
     }
@@ -87,20 +88,29 @@ impl Flushing {
     }
 }
 
+/// Runs `shut_down` on a thread, and then drops `running`. Its error is not logged, as [`CollectorClient`] has
+/// logged the cause.
+fn spawn_holding(running: mpsc::Sender<()>, shut_down: impl FnOnce() -> OTelSdkResult + Send + 'static) {
+    std::thread::spawn(move || {
+        let _ = shut_down();
+        drop(running);
+    });
+}
+
 /// Whether this is the SDK's report of a failed export. It would come for each batch and without the cause, and
 /// [`CollectorClient`] logs those failures instead.
 pub(super) fn is_export_failure(event: &tracing::Metadata<'_>) -> bool {
     event.name().ends_with(".ExportError") || event.name().starts_with("Export.Failed.")
 }
 
-/// The exporter of a signal, if one is asked for and can be made.
-fn exporter<E>(signal: Signal, build: impl FnOnce(CollectorClient) -> Result<E>) -> Option<E> {
-    let make = || match variables::collector(signal)? {
-        Some(collector) => build(CollectorClient::new(signal, &collector)?).map(Some),
+/// The exporter of traces or of metrics, if one is asked for and can be made.
+fn exporter<E>(telemetry: Telemetry, build: impl FnOnce(CollectorClient) -> Result<E>) -> Option<E> {
+    let make = || match variables::collector(telemetry)? {
+        Some(collector) => build(CollectorClient::new(telemetry, &collector)?).map(Some),
         None => Ok(None),
     };
     make().unwrap_or_else(|cause| {
-        tracing::error!(%cause, "{signal} are not exported");
+        tracing::error!(%cause, "{telemetry} are not exported");
         None
     })
 }
@@ -114,8 +124,12 @@ fn resource(name: &str) -> Resource {
         // Without it, the metrics of several gateways would be one series.
         KeyValue::new("service.instance.id", uuid::Uuid::new_v4().to_string()),
     ];
-    let not_given = own.into_iter().filter(|attribute| given.get(&attribute.key).is_none());
-
+    // The SDK does not decode the values, as the specification asks.
+    let decoded = given.iter().map(|(key, value)| {
+        KeyValue::new(key.clone(), percent_decode_str(&value.as_str()).decode_utf8_lossy().into_owned())
+    });
     let service_name = variables::get("OTEL_SERVICE_NAME").map(|name| KeyValue::new("service.name", name));
-    Resource::builder().with_attributes(not_given).with_attributes(service_name).build()
+
+    // Of two values for a key, the later wins.
+    Resource::builder().with_attributes(own).with_attributes(decoded).with_attributes(service_name).build()
 }
