@@ -86,10 +86,10 @@ async fn the_page_shows_the_fleet_as_text_refreshes_itself_and_explains() {
     );
 }
 
-/// The `traffic` of `status.json`, once the counters have been read again.
-async fn traffic_after_a_sample(page: &StatusPage) -> serde_json::Value {
+/// The `rates` of `status.json`, once the counters have been read again.
+async fn rates_after_a_sample(page: &StatusPage) -> serde_json::Value {
     tokio::time::sleep(ms(2_000)).await;
-    send(page, request("/status.json", &[])).await.json()["traffic"].take()
+    send(page, request("/status.json", &[])).await.json()["rates"].take()
 }
 
 #[tokio::test(start_paused = true)]
@@ -105,24 +105,20 @@ async fn the_rates_are_those_of_each_interval_since_the_page_was_made() {
     rig.script(|seen| if seen.number < 3 { Act::Status(500).after(20) } else { Act::Name.after(20) })
         .run(10)
         .await;
-    let traffic = traffic_after_a_sample(&page).await;
-    assert_eq!(
-        [&traffic["served"]["requests"], &traffic["served"]["refusals"]],
-        [&json!([4.0]), &json!([1.0])]
-    );
+    let rates = rates_after_a_sample(&page).await;
+    assert_eq!([&rates["served"]["requests"], &rates["served"]["refusals"]], [&json!([4.0]), &json!([1.0])]);
     // All ten calls are in the bucket from 10 to 25 ms.
-    let calls =
-        json!({"requests": [5.0], "errors": [1.5], "refusals": [0.0], "medianMs": [17.5], "p99Ms": [24.85]});
-    assert_eq!(traffic["services"][0]["calls"], calls);
+    let calls = json!({"requests": [5.0], "errors": [1.5], "refusals": [0.0], "cancellations": [0.0], "medianMs": [17.5], "p99Ms": [24.85]});
+    assert_eq!(rates["services"][0]["calls"], calls);
     let flows = json!([
         {"unit": "east", "cell": "east-a", "lane": "stable", "attempts": 5.0, "failures": 1.5, "openBreakers": 0},
         {"unit": "west", "cell": "west-a", "lane": "beta", "attempts": 0.0, "failures": 0.0, "openBreakers": 0},
     ]);
-    assert_eq!(traffic["services"][0]["flows"], flows);
+    assert_eq!(rates["services"][0]["flows"], flows);
 
     // A change of instances keeps the history.
     rig.governance.set_instances("svc", instances("a@east-a"));
-    let service = &traffic_after_a_sample(&page).await["services"][0];
+    let service = &rates_after_a_sample(&page).await["services"][0];
     assert_eq!(
         [&service["calls"]["requests"], &service["calls"]["p99Ms"]],
         [&json!([5.0, 0.0]), &json!([24.85, null])]
@@ -130,7 +126,7 @@ async fn the_rates_are_those_of_each_interval_since_the_page_was_made() {
     assert_eq!(service["flows"][0]["attempts"], 2.5);
 
     tokio::time::sleep(ms(600_000)).await;
-    let service = &traffic_after_a_sample(&page).await["services"][0];
+    let service = &rates_after_a_sample(&page).await["services"][0];
     assert_eq!(
         [&service["calls"]["requests"], &service["flows"][0]["attempts"]],
         [&json!(vec![0.0; 150]), &json!(0.0)]
@@ -138,43 +134,47 @@ async fn the_rates_are_those_of_each_interval_since_the_page_was_made() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_hundred_services_have_a_history_and_one_that_leaves_makes_room() {
-    let rig = Rig::new("", "").await;
+async fn of_many_services_the_busiest_and_those_with_an_open_breaker_are_reported() {
+    let open = service("circuitBreakPolicies: [{level: SERVICE, forceOpen: true}]");
+    let names = Vec::from_iter((0..120).map(|number| format!("s{number}")));
+    let others = json!(Vec::from_iter(names.iter().map(|name| json!({"name": name})))).to_string();
+    let rig = Rig::of(builder("shop", &[&open, &others], "")).await;
     let page = StatusPage::new(&rig.governance);
-    let mut names = Vec::from_iter((0..101).map(|number| format!("s{number}")));
-    let declare = |names: &[String]| {
-        let services = Vec::from_iter(names.iter().map(|name| json!({"name": name})));
-        rig.governance.set_policy(documents(&[&json!(services).to_string()])).unwrap();
-    };
-    declare(&names);
-    for name in &names {
+    tokio::time::sleep(ms(1)).await;
+    for name in names.iter().map(String::as_str).chain(["svc"]).chain(["s99"; 9]) {
         rig.ask(&format!("http://{name}/"), &[]).await;
     }
-    tokio::time::sleep(ms(1)).await;
-    let first = traffic_after_a_sample(&page).await;
-    assert_eq!(first["services"].as_array().unwrap().len(), 100);
 
-    names.retain(|name| first["services"][0]["name"] != *name);
-    declare(&names);
-    traffic_after_a_sample(&page).await;
-    let later = traffic_after_a_sample(&page).await;
-    let newcomers = later["services"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .filter(|service| service["calls"]["requests"] == json!([0.0]));
-    assert_eq!((later["services"].as_array().unwrap().len(), newcomers.count()), (100, 1));
+    let rates = rates_after_a_sample(&page).await;
+    let reported = Vec::from_iter(
+        rates["services"].as_array().unwrap().iter().map(|service| service["name"].as_str().unwrap()),
+    );
+    assert_eq!(
+        (&rates["calledCount"], reported.len(), &reported[98..]),
+        (&json!(121), 100, &["s99", "svc"][..])
+    );
+
+    rig.governance.set_policy(documents(&[&open])).unwrap();
+    assert_eq!(rates_after_a_sample(&page).await["calledCount"], 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn calls_that_are_given_up_show_as_cancelled() {
+    let rig = Rig::new("", "a").await;
+    let page = StatusPage::new(&rig.governance);
+    tokio::time::timeout(ms(10), rig.script(|_| Act::Hang).ask("/", &[])).await.unwrap_err();
+    assert_eq!(rates_after_a_sample(&page).await["services"][0]["calls"]["cancellations"], json!([0.5]));
 }
 
 #[tokio::test]
 async fn a_closed_unit_and_an_open_breaker_stand_out_in_the_drawing() {
     let space = edited(SPACE, "code: west,", "code: west, accessMode: NONE,");
-    let space = edited(&space, "{code: west-b}", "{code: '<i>', accessMode: READ}");
+    let space = edited(&space, "{code: east-b}", "{code: east-b}, {code: '<i>', accessMode: READ}");
     let policy = service("circuitBreakPolicies: [{errorCodes: [500], minCallsThreshold: 1}]");
     let rig = Rig::of(builder("shop", &[&space, LANES, &policy], "a@east-a b@east-b")).await;
     let page = StatusPage::new(&rig.governance);
     rig.script(|seen| if seen.host == "a" { Act::Status(500) } else { Act::Name }).run(20).await;
-    eventually("there is a sample", async || traffic_after_a_sample(&page).await["services"][0].is_object())
+    eventually("there is a sample", async || rates_after_a_sample(&page).await["services"][0].is_object())
         .await;
 
     let address = serve(axum::Router::new().fallback_service(page)).await;
@@ -183,13 +183,13 @@ async fn a_closed_unit_and_an_open_breaker_stand_out_in_the_drawing() {
         let mut boxes = page.split("<g class=\"").skip(1);
         boxes.find(|one| one.contains(&format!("<title>{label}: "))).unwrap().split('"').next().unwrap()
     };
-    let classes = ["svc", "west", "east-a", "east-b", "&lt;i&gt;"].map(class_of);
-    assert_eq!(classes, ["box tripped", "box closed", "box tripped", "box", "box read-only"]);
+    let classes = ["svc", "west", "west-a", "east-a", "east-b", "&lt;i&gt;"].map(class_of);
+    assert_eq!(classes, ["box tripped", "box closed", "box closed", "box tripped", "box", "box read-only"]);
     assert!(page.contains("<title>east-b to stable: ") && !page.contains("east-b to stable: 0 "), "{page}");
-    // Five curves for what is served, and five for the calls.
+    // Six curves for what is served, and six for the calls.
     assert_eq!(
         page.split("class=\"chart\"").skip(1).map(|chart| chart.matches("<path").count()).sum::<usize>(),
-        10
+        12
     );
     assert!(!page.contains("NaN") && !page.contains("<i>"), "{page}");
 }

@@ -1,8 +1,8 @@
 //! The status page.
 
-mod place;
+mod instance;
+mod rates;
 mod report;
-mod traffic;
 
 use std::borrow::Cow;
 use std::convert::Infallible;

@@ -9,8 +9,8 @@ use liveway_policy::pool::Member;
 use liveway_policy::space::{Access, Rule, Space, Spaces, Unit};
 use serde_json::{Value as Json, json};
 
-use super::place::{CELL, LANE, Place, UNIT, has_open_breaker};
-use super::traffic::traffic;
+use super::instance::{CELL, LANE, Position, UNIT, has_open_breaker};
+use super::rates::rates;
 use crate::clock::Nanos;
 use crate::governance::Governance;
 use crate::runtime::callee::Target;
@@ -49,7 +49,7 @@ pub(super) fn report(governance: &Governance) -> Json {
         "version": view.version,
         "reload": reload,
         "requests": outcomes(&settings.counters.served),
-        "traffic": traffic(&governance.0.recorder.history(), &targets, &policy.lanes),
+        "rates": rates(&governance.0.recorder.history(), &targets, &policy.lanes),
         "spaces": Json::from_iter(spaces),
         "lanes": lanes(&totals),
         "services": Json::from_iter(services),
@@ -92,7 +92,7 @@ impl<'a> Totals<'a> {
     }
 
     fn add(&mut self, member: &'a Member, state: &InstanceState, lanes: &'a Lanes) {
-        let Place { unit, cell, lane } = Place::of(member, lanes);
+        let Position { unit, cell, lane } = Position::of(member, lanes);
         let attempts = state.attempts.load(Relaxed);
 
         for entry in [self.units.entry(unit), self.cells.entry(cell), self.lanes.entry(lane)] {

@@ -25,8 +25,6 @@ pub(crate) const INTERVAL: Duration = Duration::from_secs(2);
 const MAX_SAMPLES: usize = 150;
 /// An instance's rates are those of this many intervals.
 pub(crate) const INSTANCE_INTERVALS: usize = 15;
-/// The called services that have a history. Those that are called first get one.
-const MAX_SERVICES: usize = 100;
 
 /// One governance's history, and whether its task runs.
 #[derive(Default)]
@@ -38,6 +36,7 @@ pub(crate) struct Recorder {
 #[derive(Default)]
 pub(crate) struct History {
     pub(crate) served: Series,
+    /// Every service of the policy that has been called.
     pub(crate) services: Map<Text, ServiceHistory>,
     /// When the counters were last read.
     read_at: Option<Nanos>,
@@ -46,8 +45,8 @@ pub(crate) struct History {
 #[derive(Default)]
 pub(crate) struct ServiceHistory {
     pub(crate) calls: Series,
-    /// By address, each instance's last readings, the oldest first.
-    instances: Map<Text, VecDeque<InstanceReading>>,
+    /// By address, each instance's last totals, the oldest first.
+    instances: Map<Text, VecDeque<InstanceTotals>>,
 }
 
 /// The history of the requests that this process serves, or of its calls to one service.
@@ -55,30 +54,32 @@ pub(crate) struct ServiceHistory {
 pub(crate) struct Series {
     /// The oldest first.
     pub(crate) samples: VecDeque<Sample>,
-    last_reading: Reading,
+    last_totals: Totals,
 }
 
 /// The requests that ended in one interval. Rates are per second, and latencies in seconds.
 #[derive(Clone, Copy)]
 pub(crate) struct Sample {
-    pub(crate) requests: f64,
-    pub(crate) errors: f64,
-    pub(crate) refusals: f64,
+    pub(crate) requests: f32,
+    pub(crate) errors: f32,
+    pub(crate) refusals: f32,
+    pub(crate) cancellations: f32,
     /// `None` if there was no request.
-    pub(crate) median: Option<f64>,
-    pub(crate) p99: Option<f64>,
+    pub(crate) median: Option<f32>,
+    pub(crate) p99: Option<f32>,
 }
 
-/// The totals of a [`Traffic`].
+/// The totals of a [`Traffic`]. By default, they are those from before its first request.
 #[derive(Default)]
-struct Reading {
+struct Totals {
     errors: u64,
     refusals: u64,
+    cancellations: u64,
     by_latency: Vec<u64>,
 }
 
 #[derive(Clone, Copy)]
-struct InstanceReading {
+struct InstanceTotals {
     at: Nanos,
     attempts: u64,
     failures: u64,
@@ -118,53 +119,49 @@ async fn record(history: Weak<Mutex<History>>, store: Weak<Store>) {
 impl History {
     fn read(&mut self, view: &View) {
         let now = view.settings.clock.now();
-        let read_before = self.read_at.replace(now);
-        self.served.read(&view.settings.counters.served, now, read_before);
+        let last_read_at = self.read_at.replace(now);
+        let elapsed = last_read_at.map(|at| seconds(now - at));
+        self.served.read(&view.settings.counters.served, elapsed);
 
-        // While there was room, a service with no history had not been called, and so its counters were zero.
-        let had_room = self.services.len() < MAX_SERVICES;
         self.services.retain(|name, _| view.snapshot.target(name).is_some());
         for target in called_targets(view) {
-            let name = &target.service.name;
-            if let Some(service) = self.services.get_mut(name) {
-                service.read(target, now, read_before);
-            } else if self.services.len() < MAX_SERVICES {
-                self.services.entry(name.clone()).or_default().read(
-                    target,
-                    now,
-                    read_before.filter(|_| had_room),
-                );
-            }
+            let service = self.services.entry(target.service.name.clone());
+            let service = service.or_insert_with(|| ServiceHistory::new(target, last_read_at));
+            service.calls.read(&target.state.traffic, elapsed);
+            service.read_instances(target, now);
         }
     }
 }
 
 impl ServiceHistory {
-    /// For a new history, `read_before` is a time at which the service's counters were zero, if one is known.
-    fn read(&mut self, target: &Target, now: Nanos, read_before: Option<Nanos>) {
-        let is_new = self.calls.last_reading.by_latency.is_empty();
-        self.calls.read(&target.state.traffic, now, read_before);
+    /// The history of a service that had not been called yet at `last_read_at`.
+    fn new(target: &Target, last_read_at: Option<Nanos>) -> Self {
+        let zero = last_read_at.map(|at| InstanceTotals { at, attempts: 0, failures: 0 });
+        let addresses = target.pool.members.iter().map(|member| member.instance.address().into());
+        Self {
+            calls: Series::default(),
+            instances: addresses.map(|address| (address, VecDeque::from_iter(zero))).collect(),
+        }
+    }
 
-        // The readings of an instance that has left stay behind in `before`.
+    fn read_instances(&mut self, target: &Target, now: Nanos) {
+        // The totals of an instance that has left stay behind in `before`.
         let mut before = std::mem::take(&mut self.instances);
         for (member, state) in target.pool.members.iter().zip(&target.state.instances) {
             let address = member.instance.address();
-            let mut readings = before.remove(address).unwrap_or_default();
-            if let Some(at) = read_before.filter(|_| is_new) {
-                readings.push_back(InstanceReading { at, attempts: 0, failures: 0 });
-            }
-            if readings.len() > INSTANCE_INTERVALS {
-                readings.pop_front();
+            let mut totals = before.remove(address).unwrap_or_default();
+            if totals.len() > INSTANCE_INTERVALS {
+                totals.pop_front();
             }
             let attempts = state.attempts.load(Relaxed);
-            readings.push_back(InstanceReading { at: now, attempts, failures: state.failures.load(Relaxed) });
-            self.instances.insert(address.into(), readings);
+            totals.push_back(InstanceTotals { at: now, attempts, failures: state.failures.load(Relaxed) });
+            self.instances.insert(address.into(), totals);
         }
     }
 
     /// Zero until the instance has been read twice.
     pub(crate) fn rates_of(&self, address: &str) -> InstanceRates {
-        let ends = self.instances.get(address).and_then(|readings| readings.front().zip(readings.back()));
+        let ends = self.instances.get(address).and_then(|totals| totals.front().zip(totals.back()));
         let Some((first, last)) = ends.filter(|(first, last)| first.at < last.at) else {
             return InstanceRates::default();
         };
@@ -177,36 +174,39 @@ impl ServiceHistory {
 }
 
 impl Series {
-    /// Adds a sample of the time since the counters were `read_before`, if they were.
-    fn read(&mut self, traffic: &Traffic, at: Nanos, read_before: Option<Nanos>) {
-        let before = std::mem::replace(&mut self.last_reading, Reading::of(traffic));
-        let Some(elapsed) = read_before.map(|before| seconds(at - before)) else { return };
-        let now = &self.last_reading;
+    /// Adds a sample of the `elapsed` seconds since the last reading, if there was one.
+    fn read(&mut self, traffic: &Traffic, elapsed: Option<f64>) {
+        let old = std::mem::replace(&mut self.last_totals, Totals::of(traffic));
+        let new = &self.last_totals;
+        let Some(elapsed) = elapsed else { return };
 
-        let counted_before = before.by_latency.into_iter().chain(std::iter::repeat(0));
+        let old_by_latency = old.by_latency.into_iter().chain(std::iter::repeat(0));
         let by_latency = Vec::from_iter(
-            now.by_latency.iter().zip(counted_before).map(|(now, before)| now.saturating_sub(before)),
+            new.by_latency.iter().zip(old_by_latency).map(|(new, old)| new.saturating_sub(old)),
         );
+        let rate = |count: u64| (count as f64 / elapsed) as f32;
         if self.samples.len() == MAX_SAMPLES {
             self.samples.pop_front();
         }
         self.samples.push_back(Sample {
-            requests: by_latency.iter().sum::<u64>() as f64 / elapsed,
-            errors: now.errors.saturating_sub(before.errors) as f64 / elapsed,
-            refusals: now.refusals.saturating_sub(before.refusals) as f64 / elapsed,
+            requests: rate(by_latency.iter().sum()),
+            errors: rate(new.errors.saturating_sub(old.errors)),
+            refusals: rate(new.refusals.saturating_sub(old.refusals)),
+            cancellations: rate(new.cancellations.saturating_sub(old.cancellations)),
             median: quantile(0.5, &by_latency),
             p99: quantile(0.99, &by_latency),
         });
     }
 }
 
-impl Reading {
+impl Totals {
     fn of(traffic: &Traffic) -> Self {
         let count =
             |wanted| traffic.outcomes().find(|&(outcome, _)| outcome == wanted).map_or(0, |(_, count)| count);
         Self {
             errors: count(Outcome::Error),
             refusals: count(Outcome::Refused),
+            cancellations: count(Outcome::Cancelled),
             by_latency: traffic.latency_counts().collect(),
         }
     }
@@ -214,7 +214,7 @@ impl Reading {
 
 /// Estimates the latency that this `share` of some requests stay below, as Prometheus does: the requests of a
 /// bucket are taken to be spread evenly, and those above the last bound to be at it.
-fn quantile(share: f64, by_latency: &[u64]) -> Option<f64> {
+fn quantile(share: f64, by_latency: &[u64]) -> Option<f32> {
     let total: u64 = by_latency.iter().sum();
     if total == 0 {
         return None;
@@ -224,12 +224,12 @@ fn quantile(share: f64, by_latency: &[u64]) -> Option<f64> {
     let mut lower = 0.0;
     for (upper, &count) in latency_bounds().zip(by_latency) {
         if left <= count as f64 {
-            return Some(lower + (upper - lower) * left / count as f64);
+            return Some((lower + (upper - lower) * left / count as f64) as f32);
         }
         left -= count as f64;
         lower = upper;
     }
-    Some(lower)
+    Some(lower as f32)
 }
 
 fn seconds(time: Nanos) -> f64 {

@@ -53,6 +53,7 @@ function chart(curves, unit, slots) {
 function chartRow(title, series, slots) {
   const requests = [{ label: "now", className: "main", samples: series.requests }];
   const errors = [
+    { label: "cancelled", className: "other", samples: series.cancellations },
     { label: "refused", className: "warn", samples: series.refusals },
     { label: "failed", className: "bad", samples: series.errors },
   ];
@@ -64,16 +65,18 @@ function chartRow(title, series, slots) {
 }
 
 /** @type {(status: Status) => HTMLElement[]} */
-function showCharts({ name, traffic }) {
-  const slots = Math.max(MIN_CHART_SECONDS / traffic.sampleSeconds, traffic.served.requests.length);
+function showCharts({ name, rates }) {
+  const slots = Math.max(MIN_CHART_SECONDS / rates.sampleSeconds, rates.served.requests.length);
   /** @type {(service: string, side: string) => HTMLElement} */
   const title = (service, side) => element("span", [element("b", [service]), " ", element("small", [side])]);
 
   const rows = [
-    chartRow(title(name, "served"), traffic.served, slots),
-    ...traffic.services.map((service) => chartRow(title(service.name, "called"), service.calls, slots)),
+    chartRow(title(name, "served"), rates.served, slots),
+    ...rates.services.map((service) => chartRow(title(service.name, "called"), service.calls, slots)),
   ];
-  const seconds = slots * traffic.sampleSeconds;
+  const seconds = slots * rates.sampleSeconds;
   const span = seconds < 120 ? `${seconds} seconds` : `${rounded(Math.round(seconds / 6) / 10)} minutes`;
-  return section(`The last ${span}`, table(["Service", "Requests", "Errors", "Latency"], rows));
+  const leftOut = rates.calledCount - rates.services.length;
+  const note = leftOut > 0 ? [element("small", [`${leftOut} less busy services are left out, here and in the drawing.`])] : [];
+  return section(`The last ${span}`, [...note, ...table(["Service", "Requests", "Errors", "Latency"], rows)]);
 }

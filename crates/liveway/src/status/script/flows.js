@@ -38,7 +38,7 @@ const cellBox = (graph, unit, cell) => boxOf(graph, 2, JSON.stringify([unit, cel
 
 /**
  * Adds a flow to the four boxes on its way, and to the three links between them. Links have their unit's colour.
- * @type {(graph: Graph, service: ServiceTraffic, flow: Flow) => void}
+ * @type {(graph: Graph, service: ServiceRates, flow: Flow) => void}
  */
 function addFlow(graph, service, flow) {
   const source = boxOf(graph, 0, service.name, service.name);
@@ -67,16 +67,18 @@ function addFlow(graph, service, flow) {
  * Every unit and cell of the policy has a box, even if nothing goes there.
  * @type {(status: Status) => Graph}
  */
-function graphOf({ spaces, traffic }) {
+function graphOf({ spaces, rates }) {
   /** @type {Graph} */
   const graph = { columns: COLUMN_TITLES.map(() => new Map()), links: new Map() };
   for (const unit of spaces.flatMap((space) => space.units)) {
     unitBox(graph, unit.code).access = unit.access;
     for (const cell of unit.cells) {
-      cellBox(graph, unit.code, cell.code).access = cell.access;
+      // A cell can do no more than its unit.
+      const isUnitStricter = unit.access !== "READ_WRITE" && cell.access !== "NONE";
+      cellBox(graph, unit.code, cell.code).access = isUnitStricter ? unit.access : cell.access;
     }
   }
-  for (const service of traffic.services) {
+  for (const service of rates.services) {
     boxOf(graph, 0, service.name, service.name).openBreakers = service.openBreakers;
     service.flows.forEach((flow) => addFlow(graph, service, flow));
   }
@@ -170,7 +172,7 @@ function showFlows(status) {
   }
 
   const layout = layOut(columns, height);
-  const total = sum(status.traffic.services.flatMap(({ flows }) => flows.map((flow) => flow.attempts)));
+  const total = sum(status.rates.services.flatMap(({ flows }) => flows.map((flow) => flow.attempts)));
   const titles = graph.columns.map(({ size }, column) => {
     const title = `${COLUMN_TITLES[column]}${size > MAX_BOXES ? ` (${MAX_BOXES} of ${size})` : ""}`;
     return shape("text", { class: "heading", x: column * COLUMN_STEP, y: 14 }, title);
@@ -184,6 +186,6 @@ function showFlows(status) {
     ...[...layout].map(([box, { x, y }]) => drawBox(box, x, y)),
   );
 
-  const about = `This process's attempts a second, over the last ${status.traffic.flowSeconds} seconds. Nothing goes along a dotted line.`;
+  const about = `This process's attempts a second, over the last ${status.rates.flowSeconds} seconds. Nothing goes along a dotted line.`;
   return section("Where traffic goes", [element("small", [about]), element("div", [drawing])]);
 }

@@ -13,17 +13,17 @@
  * @typedef {Where & {address: string, weight: number, health: string, inFlight: number, attempts: number, failures: number}} Instance
  * @typedef {{name: string, calls: Counts, retries: number, instanceCount: number, instances: Instance[]}} Service
  * @typedef {(number | null)[]} Samples
- * @typedef {{requests: Samples, errors: Samples, refusals: Samples, medianMs: Samples, p99Ms: Samples}} Series
+ * @typedef {{requests: Samples, errors: Samples, refusals: Samples, cancellations: Samples, medianMs: Samples, p99Ms: Samples}} Series
  * @typedef {{unit: string, cell: string, lane: string, attempts: number, failures: number, openBreakers: number}} Flow
- * @typedef {{name: string, openBreakers: number, calls: Series, flows: Flow[]}} ServiceTraffic
- * @typedef {{sampleSeconds: number, flowSeconds: number, served: Series, services: ServiceTraffic[]}} Traffic
+ * @typedef {{name: string, openBreakers: number, calls: Series, flows: Flow[]}} ServiceRates
+ * @typedef {{sampleSeconds: number, flowSeconds: number, served: Series, calledCount: number, services: ServiceRates[]}} Rates
  * @typedef {object} Status
  * @property {string} name
  * @property {Where} location
  * @property {number} version
  * @property {{at: number, error: string | null, warnings: string[]}} reload
  * @property {Counts} requests
- * @property {Traffic} traffic
+ * @property {Rates} rates
  * @property {Space[]} spaces
  * @property {Place[]} lanes
  * @property {Service[]} services

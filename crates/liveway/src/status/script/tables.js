@@ -1,5 +1,8 @@
 // The tables of spaces, lanes, services, breakers and limiters.
 
+/** @type {Record<string, string>} */
+const ACCESS_CLASSES = { READ_WRITE: "good", READ: "warn", NONE: "bad" };
+
 /** @type {(counts: Counts) => string} */
 const tally = (counts) =>
   Object.entries(counts)
@@ -26,7 +29,7 @@ function slotBar(rule, space) {
 /** @type {(space: Space) => HTMLElement[]} */
 function showSpace(space) {
   /** @type {(place: Place) => Content[]} */
-  const figures = (place) => [verdict(place.access, place.access === "READ_WRITE"), place.instances, place.attempts];
+  const figures = (place) => [element("span", [place.access], ACCESS_CLASSES[place.access ?? ""]), place.instances, place.attempts];
   const rows = space.units.flatMap((unit) => [
     [element("b", [unit.code, unit.centre ? " (centre)" : ""]), "", ...figures(unit)],
     ...unit.cells.map((cell) => ["", cell.code, ...figures(cell)]),

@@ -15,13 +15,13 @@ pub(super) const LANE: &str = "x-lane-code";
 
 /// The codes of an instance's unit, cell and lane. One that it does not have is empty.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Place<'a> {
+pub(super) struct Position<'a> {
     pub(super) unit: &'a str,
     pub(super) cell: &'a str,
     pub(super) lane: &'a str,
 }
 
-impl<'a> Place<'a> {
+impl<'a> Position<'a> {
     /// An instance that names no lane is in the default one.
     pub(super) fn of(member: &'a Member, lanes: &'a Lanes) -> Self {
         let part = |key| member.instance.location().get(key).unwrap_or_default();
