@@ -28,6 +28,7 @@ tests:
       - { series: 'liveway_requests_total{side="server", service="shop", outcome="refused"}', values: 0+126x30 }
       - { series: 'liveway_refusals_total{side="server", service="shop", reason="rate_limited"}', values: 0+120x30 }
       - { series: 'liveway_refusals_total{side="server", service="shop", reason="bad_key"}', values: 0+6x30 }
+      - { series: 'liveway_refusals_total{side="server", service="shop", reason="unreachable"}', values: 0+120x30 }
     alert_rule_test:
       - { eval_time: 4m, alertname: LivewayRefusals, exp_alerts: [] }
       - eval_time: 20m
@@ -36,7 +37,23 @@ tests:
           - exp_labels: { severity: warning, side: server, service: shop, reason: rate_limited }
             exp_annotations:
               summary: "20% of requests to shop are refused as rate_limited"
-              description: Run `liveway explain` on one of them.
+              description: The access log's refusal_text says more, and docs/refusals.md explains each reason.
+
+  - name: cancellations count from a quarter
+    interval: 1m
+    input_series:
+      - { series: 'liveway_requests_total{side="client", service="hung", outcome="cancelled"}', values: 0+600x30 }
+      - { series: 'liveway_requests_total{side="client", service="well", outcome="ok"}', values: 0+540x30 }
+      - { series: 'liveway_requests_total{side="client", service="well", outcome="cancelled"}', values: 0+60x30 }
+    alert_rule_test:
+      - { eval_time: 9m, alertname: LivewayCancelled, exp_alerts: [] }
+      - eval_time: 20m
+        alertname: LivewayCancelled
+        exp_alerts:
+          - exp_labels: { severity: warning, side: client, service: hung }
+            exp_annotations:
+              summary: "100% of requests to hung are given up"
+              description: If it hangs, a timeout in its policy lets failover and breakers act.
 
   - name: users with nowhere to go count, unless it is only for a shift
     interval: 1m
@@ -128,14 +145,14 @@ tests:
               summary: "The breaker stuck does not close"
               description: The status page shows where it is open.
 
-  - name: a failed reload counts for a quarter of an hour
+  - name: a failed reload counts until it is mended
     interval: 1m
     input_series:
-      - { series: 'liveway_failed_reloads_total{instance="a"}', values: 0 0 0 1+0x27 }
+      - { series: 'liveway_failing_sources{instance="a"}', values: 0 0 0 1+0x20 0+0x5 }
     alert_rule_test:
       - { eval_time: 2m, alertname: LivewayReloadFailed, exp_alerts: [] }
       - { eval_time: 25m, alertname: LivewayReloadFailed, exp_alerts: [] }
-      - eval_time: 4m
+      - eval_time: 22m
         alertname: LivewayReloadFailed
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }

@@ -14,15 +14,26 @@ groups:
           description: The access log and the warning "an attempt failed" give the cause.
 
       - alert: LivewayRefusals
+        # An instance that cannot be reached is an error of its service, which LivewayErrors reports.
         expr: |
-          sum by (job, side, service, reason) (rate(liveway_refusals_total[5m]))
+          sum by (job, side, service, reason) (rate(liveway_refusals_total{reason!="unreachable"}[5m]))
             / ignoring (reason) group_left ()
           (sum by (job, side, service) (rate(liveway_requests_total[5m])) > 1) > 0.05
         for: 5m
         labels: { severity: warning }
         annotations:
           summary: "{{ $value | humanizePercentage }} of requests to {{ $labels.service }} are refused as {{ $labels.reason }}"
-          description: Run `liveway explain` on one of them.
+          description: The access log's refusal_text says more, and docs/refusals.md explains each reason.
+
+      - alert: LivewayCancelled
+        expr: |
+          sum by (job, side, service) (rate(liveway_requests_total{outcome="cancelled"}[5m]))
+            / (sum by (job, side, service) (rate(liveway_requests_total[5m])) > 1) > 0.25
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of requests to {{ $labels.service }} are given up"
+          description: If it hangs, a timeout in its policy lets failover and breakers act.
 
       - alert: LivewayNowhereToGo
         expr: |
@@ -73,7 +84,8 @@ groups:
   - name: liveway-process
     rules:
       - alert: LivewayReloadFailed
-        expr: increase(liveway_failed_reloads_total[15m]) > 0
+        expr: liveway_failing_sources > 0
+        for: 1m
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} has not taken up a change"

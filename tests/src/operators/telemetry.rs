@@ -35,6 +35,7 @@ async fn the_metrics_count_what_happened_and_promtool_accepts_them() {
         (&["liveway_breakers", "\"open\""], 1.0),
         (&["snapshot_version"], 1.0),
         (&["failed_reloads_total"], 1.0),
+        (&["failing_sources"], 1.0),
         (&["duration_seconds_bucket", "client", "le=\"0.1\""], 1.0),
         (&["duration_seconds_bucket", "client", "le=\"0.25\""], 2.0),
     ] {
@@ -43,6 +44,16 @@ async fn the_metrics_count_what_happened_and_promtool_accepts_them() {
     assert!(!text.contains("alice") && !text.contains("private"));
     tokio::time::resume();
     finish(program("promtool").args(["check", "metrics"]), &text).await.says(0, &[]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_source_counts_as_failing_until_it_is_mended() {
+    let governance = busy("front").await.governance;
+    governance.set_policy(documents(&[SPACE])).unwrap();
+    assert_eq!(
+        ["failing_sources", "failed_reloads"].map(|name| metric(&governance.metrics(), &[name])),
+        [0.0, 1.0]
+    );
 }
 
 #[tokio::test(start_paused = true)]

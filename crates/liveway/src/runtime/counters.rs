@@ -71,6 +71,8 @@ impl Side {
 pub(crate) struct Counters {
     pub(crate) served: Arc<Traffic>,
     pub(crate) failed_reloads: AtomicU64,
+    /// The sources whose latest state is not in force.
+    pub(crate) failing_sources: AtomicU64,
     /// The decisions of Redis limits that were made locally.
     pub(crate) redis_fallbacks: AtomicU64,
     pub(crate) access_log: AccessLogCounters,
@@ -82,6 +84,7 @@ impl Counters {
         Self {
             served: Traffic::new(name, Side::Server, name, clock),
             failed_reloads: AtomicU64::new(0),
+            failing_sources: AtomicU64::new(0),
             redis_fallbacks: AtomicU64::new(0),
             access_log: AccessLogCounters::default(),
         }

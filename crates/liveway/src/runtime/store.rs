@@ -92,16 +92,17 @@ impl Store {
     /// often it is reported while it lasts.
     pub(crate) fn report(&self, source: usize, error: Option<String>) {
         let errors = &mut self.reloads.lock().errors;
-        let Some(error) = error else {
-            errors.remove(&source);
-            return;
-        };
-
-        if errors.get(&source) != Some(&error) {
-            tracing::error!(error, "a reload failed, and the last good policy stays in force");
-            self.view.load().settings.counters.failed_reloads.fetch_add(1, Relaxed);
-            errors.insert(source, error);
+        let counters = &self.view.load().settings.counters;
+        match error {
+            Some(error) if errors.get(&source) != Some(&error) => {
+                tracing::error!(error, "a reload failed, and the last good policy stays in force");
+                counters.failed_reloads.fetch_add(1, Relaxed);
+                errors.insert(source, error);
+            }
+            Some(_) => {}
+            None => drop(errors.remove(&source)),
         }
+        counters.failing_sources.store(errors.len() as u64, Relaxed);
     }
 
     /// Whether a write that an earlier policy admitted is still running.

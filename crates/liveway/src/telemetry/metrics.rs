@@ -71,6 +71,12 @@ pub(super) const METRICS: &[Metric] = &[
         read: |view, emit| emit(&[], view.settings.counters.failed_reloads.load(Relaxed)),
     },
     Metric {
+        name: "liveway.failing_sources",
+        description: "Sources whose latest state is not in force.",
+        kind: Kind::Gauge,
+        read: |view, emit| emit(&[], view.settings.counters.failing_sources.load(Relaxed)),
+    },
+    Metric {
         name: "liveway.redis_fallbacks",
         description: "Decisions of a Redis limit that were made locally.",
         kind: Kind::Counter,
