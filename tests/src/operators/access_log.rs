@@ -398,3 +398,23 @@ async fn a_forward_names_the_other_units_gateway() {
         assert_fields(&log.wait_for_line().await, expected);
     }
 }
+
+#[test]
+fn any_id_and_traceparent_give_one_line_that_reads_back() {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let governance = runtime.block_on(govern("svc", &[], ""));
+    let log = Log::of(&governance);
+    let app = axum::Router::new().fallback(async || "ok").layer(log.layer.clone());
+
+    let ids = "[^\\x00-\\x1f\\x7f]{0,8}[\"\\\\\u{80}-\u{9f}\u{2028}\u{2029}][^\\x00-\\x1f\\x7f]{0,8}";
+    let traces = "[0-9a-f]{32}|[0-9a-fA-G+]{31,33}|0{32}";
+    proptest::proptest!(seeded(48), |(id in ids, trace in traces)| {
+        runtime.block_on(ask(&app, "/", &[("x-request-id", &id), ("traceparent", &format!("00-{trace}-{CALLERS_SPAN}-01"))]));
+        let text = log.take_text();
+        assert_eq!(text.matches(|character: char| character.is_control() || "\u{2028}\u{2029}".contains(character)).count(), 1);
+
+        let read_by_sdk = opentelemetry::trace::TraceId::from_hex(&trace).ok().map(|id| id.to_string());
+        let valid = read_by_sdk.filter(|read| *read == trace && trace != "0".repeat(32));
+        assert_fields(&serde_json::from_str(&text).unwrap(), json!({"request_id": id, "trace_id": valid}));
+    });
+}
