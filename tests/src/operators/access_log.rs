@@ -384,6 +384,26 @@ async fn a_websockets_line_is_written_when_it_closes() {
 }
 
 #[tokio::test]
+async fn a_websocket_that_a_drain_cuts_off_says_so() {
+    let hold =
+        async |upgrade: WebSocketUpgrade| upgrade.on_upgrade(async |mut socket| drop(socket.recv().await));
+    let governance =
+        govern("gateway", &[], &serve(axum::Router::new().fallback(hold)).await.to_string()).await;
+    let log = Log::of(&governance);
+    let (address, socket) = bind().await;
+    let (running, stopped) = tokio::sync::oneshot::channel::<()>();
+    let listener = Listener::new(socket).drain_timeout(ms(10));
+    tokio::spawn(listener.serve(log.layer.layer(Gateway::new(&governance)), async { drop(stopped.await) }));
+
+    let stream = TcpStream::connect(address).await.unwrap();
+    let _open = tokio_tungstenite::client_async("ws://svc/chat", stream).await.unwrap();
+    drop(running);
+    assert!(
+        log.wait_for_line().await["error"].as_str().unwrap().starts_with("the gateway closed the socket")
+    );
+}
+
+#[tokio::test]
 async fn a_forward_names_the_other_units_gateway() {
     let west = serve(echo()).await;
     let subdomains =

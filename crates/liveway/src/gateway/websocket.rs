@@ -69,17 +69,11 @@ impl WebSocket {
                 None => pending().await,
             }
         };
-        let copying = copy_both_ways(&mut client, &mut instance, self.log_entry.as_deref());
         let closed_first = tokio::select! {
-            side = self.session.scope(copying) => Some(side),
-            () = hung_up => None,
+            biased;
+            () = hung_up => return,
+            side = self.session.scope(copy_both_ways(&mut client, &mut instance, self.log_entry)) => side,
         };
-        if let Some(entry) = self.log_entry
-            && closed_first.is_none()
-        {
-            entry.note_error("the gateway closed the socket, as it was idle or the drain had ended");
-        }
-        let Some(closed_first) = closed_first else { return };
 
         // The other side may not have read all that it was sent.
         let (closed, open) =
@@ -99,12 +93,17 @@ enum Side {
 async fn copy_both_ways(
     client: &mut TokioIo<Upgraded>,
     instance: &mut TokioIo<Upgraded>,
-    log_entry: Option<&LogEntry>,
+    log_entry: Option<Arc<LogEntry>>,
 ) -> Side {
+    // This stands if the future is dropped before either side has closed.
+    if let Some(entry) = &log_entry {
+        entry.note_error("the gateway closed the socket, as it was idle or the drain had ended");
+    }
+
     let (from_client, to_client) = split(client);
     let (from_instance, to_instance) = split(instance);
     let log = |add: fn(&LogEntry, u64), written: &[u8]| {
-        if let Some(entry) = log_entry {
+        if let Some(entry) = &log_entry {
             add(entry, written.len() as u64);
         }
     };
@@ -115,8 +114,10 @@ async fn copy_both_ways(
     let downward = pin!(copy_and_close(from_instance, to_client).map(|copied| (Side::Instance, copied)));
 
     let ((closed_first, copied), other_way) = select(upward, downward).await.factor_first();
-    if let (Some(entry), Err(error)) = (log_entry, copied) {
-        entry.note_error(&format!("the socket broke: {error}"));
+    match (&log_entry, copied) {
+        (Some(entry), Ok(_)) => entry.clear_error(),
+        (Some(entry), Err(error)) => entry.note_error(&format!("the socket broke: {error}")),
+        (None, _) => {}
     }
     let _ = timeout(CLOSE_TIME, other_way).await;
     closed_first

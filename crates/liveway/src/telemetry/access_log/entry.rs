@@ -121,6 +121,11 @@ impl LogEntry {
         self.line.lock().error = Some(shortened(cause));
     }
 
+    #[cfg(feature = "gateway")]
+    pub(crate) fn clear_error(&self) {
+        self.line.lock().error = None;
+    }
+
     pub(crate) fn note_response<B>(&self, response: &Response<B>) {
         let line = &mut *self.line.lock();
         line.status = Some(response.status().as_u16());
