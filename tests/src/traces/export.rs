@@ -140,6 +140,7 @@ async fn the_standard_variables_set_the_name_the_headers_tls_and_sampling() {
         ("OTEL_RESOURCE_ATTRIBUTES", "service.name=overruled,service.instance.id=pod%201"),
         ("OTEL_TRACES_SAMPLER", "parentbased_traceidratio"),
         ("OTEL_TRACES_SAMPLER_ARG", "0"),
+        ("OTEL_INSTRUMENTATION_HTTP_KNOWN_METHODS", "PURGE,POST"),
     ])
     .await;
     assert!(gateway.get(&[]).await.contains("-00\n"));
@@ -151,6 +152,7 @@ async fn the_standard_variables_set_the_name_the_headers_tls_and_sampling() {
         Vec::from_iter(exports.spans().iter().map(|span| hexadecimal(&span["traceId"]))),
         [CALLERS_TRACE; 3]
     );
+    assert_eq!(exports.spans().iter().filter(|span| span["name"] == "HTTP").count(), 2);
     assert_eq!(exports.metrics().len(), 0);
     let headers = &exports.0[0]["headers"];
     assert_eq!([&headers["x-tenant"], &headers["content-encoding"]], ["shop", "gzip"]);
@@ -238,4 +240,20 @@ async fn a_collector_that_is_down_or_silent_holds_up_neither_requests_nor_the_ex
         assert!(log.contains(complaint) && log.lines().count() < 15, "{log}");
     };
     futures_util::future::join_all(cases.map(try_with)).await;
+}
+
+#[tokio::test]
+async fn a_signal_ends_the_wait_for_a_silent_collector() {
+    let (collector, socket) = bind().await;
+    let variables = [(ENDPOINT, &*format!("http://{collector}")), ("OTEL_METRIC_EXPORT_INTERVAL", "600000")];
+    let Exporting { mut gateway, _policy } = Exporting::with(&variables).await;
+
+    signal(&gateway.child, "TERM").await;
+    let _last_export = socket.accept().await.unwrap();
+    let has_exited = async || {
+        signal(&gateway.child, "TERM").await;
+        timeout(ms(200), gateway.child.wait()).await.is_ok()
+    };
+    eventually("it exits", has_exited).await;
+    assert!(!gateway.log().contains("the last traces and metrics"), "{}", gateway.log());
 }
