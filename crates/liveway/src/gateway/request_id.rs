@@ -1,11 +1,11 @@
 //! Keeping or setting a request's `x-request-id`, and repeating it in the response.
 
-use http::{HeaderMap, HeaderName, HeaderValue, Request};
+use http::{HeaderMap, HeaderValue, Request};
 use liveway_policy::request::field;
 use tower_http::request_id::{MakeRequestId, PropagateRequestId, RequestId, SetRequestId};
 use uuid::Uuid;
 
-static REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+use crate::protocol::head::REQUEST_ID;
 
 /// A client's longer id is replaced, as it would be repeated in each log and in the response.
 const MAX_ID_BYTES: usize = 1_024;

@@ -5,6 +5,7 @@ pub(crate) mod deadline;
 pub(crate) mod descriptors;
 pub(crate) mod error;
 pub(crate) mod grpc;
+pub(crate) mod head;
 pub(crate) mod http2;
 pub(crate) mod reply;
 pub(crate) mod saved;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use http::uri::Authority;
 use http::{HeaderValue, Request, Response, Uri};
 use tower::BoxError;
 
@@ -12,6 +13,7 @@ use super::http1::Http1Connections;
 use super::http2::Http2Connections;
 use crate::protocol::body::Body;
 use crate::protocol::error::{CallError, CallErrorKind};
+use crate::protocol::head::without_user;
 
 /// The connections of both protocols to one scheme, host and port.
 ///
@@ -32,7 +34,7 @@ impl Host {
 
     fn parse(uri: &Uri) -> Result<Self, BoxError> {
         let origin = Arc::new(Origin::of(uri));
-        let host_header: HeaderValue = host_and_port(uri).parse()?;
+        let host_header: HeaderValue = without_user(uri.authority().map_or("", Authority::as_str)).parse()?;
 
         Ok(Self {
             http1: Http1Connections::new(origin.clone(), host_header),
@@ -78,10 +80,4 @@ impl AsRef<Http1Connections> for Host {
     fn as_ref(&self) -> &Http1Connections {
         &self.http1
     }
-}
-
-/// The URL's authority without its user name and password.
-fn host_and_port(uri: &Uri) -> &str {
-    let authority = uri.authority().map_or("", |authority| authority.as_str());
-    authority.rsplit_once('@').map_or(authority, |(_, address)| address)
 }

@@ -7,6 +7,7 @@ use http::{HeaderMap, HeaderName};
 use smallvec::SmallVec;
 
 use super::tokens::tokens_of_line;
+use crate::protocol::head::REQUEST_ID;
 
 /// Removes the headers that are always hop-by-hop, and those that `Connection` names.
 pub(crate) fn strip_hop_by_hop(headers: &mut HeaderMap) {
@@ -19,7 +20,7 @@ pub(crate) fn strip_hop_by_hop(headers: &mut HeaderMap) {
         } else if name == CONNECTION && line != "keep-alive" {
             let named = tokens_of_line(line).filter_map(|token| HeaderName::from_bytes(token).ok());
             // A client must not be able to remove the host that its request was routed by, or the request's id.
-            unwanted.extend(named.filter(|name| name != HOST && name != "x-request-id"));
+            unwanted.extend(named.filter(|name| name != HOST && *name != REQUEST_ID));
         }
     }
 

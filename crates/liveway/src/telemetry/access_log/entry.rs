@@ -3,7 +3,7 @@
 use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
-use http::{HeaderMap, HeaderName, Request, Response};
+use http::{HeaderMap, Request, Response};
 use liveway_policy::request::{Request as PolicyRequest, field, header_text};
 use liveway_policy::{Instance, Location, Refusal, Text};
 use parking_lot::Mutex;
@@ -13,12 +13,10 @@ use super::queue::LogWriter;
 use crate::clock::Nanos;
 use crate::context::Context;
 use crate::protocol::body::{BodyEnd, BodyObserver};
+use crate::protocol::head::{REQUEST_ID, without_user};
 use crate::protocol::{grpc, reply};
 use crate::runtime::settings::Settings;
 use crate::telemetry::trace::TraceContext;
-
-static REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
-static TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
 
 /// One request's line. It is written when the entry is dropped, however the request has ended.
 pub(crate) struct LogEntry {
@@ -46,8 +44,7 @@ impl LogEntry {
     /// The entry of a request that arrives now. Unless a proxy says otherwise, this process serves it.
     pub(crate) fn new(writer: &Arc<LogWriter>, request: &PolicyRequest<'_>) -> Arc<Self> {
         let settings = writer.settings();
-        let authority = request.authority();
-        let host = authority.rsplit_once('@').map_or(authority, |(_, without_user)| without_user);
+        let host = without_user(request.authority());
 
         let mut line = Line {
             time: Some(SystemTime::now()),
@@ -197,7 +194,7 @@ fn request_id(headers: &HeaderMap) -> Option<Text> {
 fn callers_trace(headers: &HeaderMap) -> Option<Text> {
     const DIGITS: usize = 32;
 
-    let id = field(headers, &TRACEPARENT)?.to_str().ok()?.split('-').nth(1)?;
+    let id = headers.get("traceparent")?.to_str().ok()?.split('-').nth(1)?;
     let is_hexadecimal =
         id.len() == DIGITS && id.bytes().all(|digit| matches!(digit, b'0'..=b'9' | b'a'..=b'f'));
     let is_zero = id.bytes().all(|digit| digit == b'0');

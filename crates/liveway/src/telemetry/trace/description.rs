@@ -11,6 +11,7 @@ use liveway_policy::Location;
 use liveway_policy::request::{Request as PolicyRequest, is_token, split_port};
 
 use super::{KeyValue, Role};
+use crate::protocol::head::without_user;
 
 /// What a client has chosen, such as a path, is cut off after this many bytes.
 const MAX_TEXT_BYTES: usize = 1_024;
@@ -163,10 +164,6 @@ pub(super) fn protocol_version(version: Version) -> Option<KeyValue> {
         _ => return None,
     };
     Some(KeyValue::new("network.protocol.version", number))
-}
-
-fn without_user(authority: &str) -> &str {
-    authority.rsplit_once('@').map_or(authority, |(_, host_and_port)| host_and_port)
 }
 
 fn bounded(text: &str) -> String {
