@@ -1,15 +1,14 @@
 //! A place in a trace: finding the parent of a span, and starting a span under it.
 
 use std::borrow::Cow;
+use std::sync::LazyLock;
 
 use http::HeaderMap;
 use liveway_policy::keys::is_routing_key;
 use liveway_policy::route::edge::Origin;
 pub(crate) use opentelemetry::KeyValue;
 use opentelemetry::baggage::{Baggage, BaggageExt};
-use opentelemetry::trace::{
-    Span as _, SpanBuilder, SpanContext, SpanKind, Status, TraceContextExt, Tracer, TracerProvider,
-};
+use opentelemetry::trace::{Span as _, SpanBuilder, SpanContext, SpanKind, Status, TraceContextExt, Tracer};
 use opentelemetry::{Context as Otel, InstrumentationScope, global};
 
 use super::description::Description;
@@ -18,6 +17,11 @@ use crate::clock::Nanos;
 use crate::context::Context;
 use crate::runtime::settings::Settings;
 use crate::runtime::tracer::has_local_span;
+
+/// Names this library as the maker of its spans.
+static SCOPE: LazyLock<InstrumentationScope> = LazyLock::new(|| {
+    InstrumentationScope::builder("liveway").with_version(env!("CARGO_PKG_VERSION")).build()
+});
 
 /// Whether a request or a call that begins `now` may be traced. Nothing else here is used unless it may.
 #[inline]
@@ -124,8 +128,7 @@ impl TraceContext {
         attributes.extend(description.tracing_fields);
         let builder = SpanBuilder::from_name(description.name).with_kind(kind).with_attributes(attributes);
 
-        let scope = InstrumentationScope::builder("liveway").with_version(env!("CARGO_PKG_VERSION")).build();
-        let span = global::tracer_provider().tracer_with_scope(scope).build_with_context(builder, &self.0);
+        let span = global::tracer_with_scope(SCOPE.clone()).build_with_context(builder, &self.0);
         self.is_new_span(span.span_context()).then(|| Self(self.0.with_span(span)))
     }
 

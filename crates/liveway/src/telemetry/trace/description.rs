@@ -21,10 +21,12 @@ const OTHER: &str = "_OTHER";
 const USUAL_ATTRIBUTES: usize = 16;
 
 /// Only these methods name a span, so that a client cannot make up any number of names.
-static KNOWN_METHODS: LazyLock<String> = LazyLock::new(|| {
-    let chosen = std::env::var("OTEL_INSTRUMENTATION_HTTP_KNOWN_METHODS").ok();
-    let standard = || "GET,POST,PUT,DELETE,PATCH,HEAD,OPTIONS,CONNECT,TRACE,QUERY".to_owned();
-    chosen.filter(|list| !list.is_empty()).unwrap_or_else(standard)
+static KNOWN_METHODS: LazyLock<Vec<String>> = LazyLock::new(|| {
+    const STANDARD: &str = "GET,POST,PUT,DELETE,PATCH,HEAD,OPTIONS,CONNECT,TRACE,QUERY";
+
+    let chosen = std::env::var("OTEL_INSTRUMENTATION_HTTP_KNOWN_METHODS").unwrap_or_default();
+    let list = if chosen.is_empty() { STANDARD } else { &chosen };
+    list.split(',').map(|method| method.trim().to_owned()).collect()
 });
 
 /// What is known of a span when it starts.
@@ -118,7 +120,7 @@ impl Description {
     }
 
     fn add_http_method(&mut self, method: &Method) {
-        if let Some(known) = KNOWN_METHODS.split(',').map(str::trim).find(|known| method == known) {
+        if let Some(known) = KNOWN_METHODS.iter().map(String::as_str).find(|known| method == known) {
             self.name = known.into();
             self.add(KeyValue::new("http.request.method", known));
         } else {
