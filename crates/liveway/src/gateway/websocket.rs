@@ -29,7 +29,7 @@ pub(super) struct WebSocket {
     session: Session,
     /// `None` if the proxy is served by something other than our listener.
     hangup: Option<Hangup>,
-    /// Holding it keeps the request's line back until the socket has closed.
+    /// The request's line is written when this is dropped, so only after the socket has closed.
     log_entry: Option<Arc<LogEntry>>,
 }
 
@@ -95,7 +95,7 @@ async fn copy_both_ways(
     instance: &mut TokioIo<Upgraded>,
     log_entry: Option<Arc<LogEntry>>,
 ) -> Side {
-    // This stands if the future is dropped before either side has closed.
+    // This error remains if the future is dropped before either side has closed.
     if let Some(entry) = &log_entry {
         entry.note_error("the gateway closed the socket, as it was idle or the drain had ended");
     }

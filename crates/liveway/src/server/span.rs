@@ -15,7 +15,7 @@ use crate::telemetry::trace::{Description, KeyValue, OtelSpan, TraceContext};
 /// Who has made a request's server span.
 #[derive(Default)]
 pub(super) enum ServerSpan {
-    /// There is no tracer, or another layer sees to the span.
+    /// There is no tracer, or another layer of ours has the span.
     #[default]
     None,
     /// That is found out at the first poll. The layer has the request wait until then, before any step.
@@ -75,13 +75,13 @@ impl ServerSpan {
     }
 }
 
-/// Ties a request's context to its server span, which is active: the span gets the request's place, and the
-/// context the span, for the calls of tasks that the handler spawns.
+/// Gives the active server span the unit, the cell and the lane. It also saves that span in the context, as the
+/// parent of the calls that spawned tasks make.
 ///
 /// If the application makes the span further in, the caller's span stands in for it.
 #[inline(never)]
 pub(super) fn link_context(context: &Context, headers: &HeaderMap, settings: &Settings) {
-    let span = TraceContext::current_or_callers(headers);
+    let span = TraceContext::current_or_from_headers(headers);
     span.save_as_request_span(context);
     if span.is_recording() {
         let lane = context.lane().map(|lane| KeyValue::new("lane", lane.to_owned()));

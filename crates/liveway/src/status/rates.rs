@@ -17,7 +17,7 @@ const MILLIS_PER_SECOND: f32 = 1_000.0;
 const MAX_SERVICES: usize = 100;
 
 /// A service that has been called.
-struct Called<'a> {
+struct CalledService<'a> {
     target: &'a Target,
     history: &'a ServiceHistory,
     /// How many of its breakers are open or half open.
@@ -28,7 +28,7 @@ struct Called<'a> {
 
 /// `targets` are all the services, in the order of their names.
 pub(super) fn rates(history: &History, targets: &[&Target], lanes: &Lanes) -> Json {
-    let mut called = Vec::from_iter(targets.iter().filter_map(|target| Called::new(target, history)));
+    let mut called = Vec::from_iter(targets.iter().filter_map(|target| CalledService::new(target, history)));
     let called_count = called.len();
     called.sort_by_key(|service| Reverse((service.open_breakers > 0, service.load)));
     called.truncate(MAX_SERVICES);
@@ -43,7 +43,7 @@ pub(super) fn rates(history: &History, targets: &[&Target], lanes: &Lanes) -> Js
     })
 }
 
-impl<'a> Called<'a> {
+impl<'a> CalledService<'a> {
     fn new(target: &'a Target, history: &'a History) -> Option<Self> {
         let history = history.services.get(&target.service.name)?;
         let counts = breaker_censuses(target).into_iter().flat_map(|census| census.counts());

@@ -14,7 +14,7 @@ use super::signals::StopSignals;
 /// How long the gateway waits for its log's reader and its collector.
 const FLUSH_TIME: Duration = Duration::from_secs(5);
 /// The same after a second signal.
-const HURRIED_FLUSH_TIME: Duration = Duration::from_millis(250);
+const FORCED_FLUSH_TIME: Duration = Duration::from_millis(250);
 
 /// What is left of a gateway that has stopped serving.
 pub(super) struct Stopped {
@@ -22,14 +22,14 @@ pub(super) struct Stopped {
     pub(super) governance: Governance,
     pub(super) access_log: Option<AccessLogLayer>,
     /// Whether a second signal has cut the drain short.
-    pub(super) is_hurried: bool,
+    pub(super) is_forced: bool,
 }
 
 /// Returns when all has been flushed, its time is up, or a signal asks for the exit.
 pub(super) fn flush(stopped: Stopped, export: Export) -> io::Result<()> {
     let (flushing, flushed) = oneshot::channel::<()>();
     std::thread::Builder::new().spawn(move || {
-        wait_for_both(stopped, export);
+        flush_log_and_export(stopped, export);
         drop(flushing);
     })?;
 
@@ -43,8 +43,8 @@ pub(super) fn flush(stopped: Stopped, export: Export) -> io::Result<()> {
     })
 }
 
-fn wait_for_both(stopped: Stopped, export: Export) {
-    let flush_time = if stopped.is_hurried { HURRIED_FLUSH_TIME } else { FLUSH_TIME };
+fn flush_log_and_export(stopped: Stopped, export: Export) {
+    let flush_time = if stopped.is_forced { FORCED_FLUSH_TIME } else { FLUSH_TIME };
     let deadline = Instant::now() + flush_time;
 
     let exporting = export.flush();

@@ -41,18 +41,18 @@ struct Stderr {
 
 struct Line {
     text: Vec<u8>,
-    /// Dropping it tells that the line has been written.
-    _unwritten: SyncSender<()>,
+    /// Nothing is sent on it. It is dropped when the line has been written, which wakes the thread that logged.
+    _on_written: SyncSender<()>,
 }
 
 impl Stderr {
     fn start() -> io::Result<Self> {
         let (lines, waiting) = sync_channel(MAX_WAITING_LINES);
         let is_stalled = Arc::<AtomicBool>::default();
-        let threads_flag = is_stalled.clone();
+        let shared_flag = is_stalled.clone();
         std::thread::Builder::new()
             .name("liveway-log".into())
-            .spawn(move || write_lines(&waiting, &threads_flag))?;
+            .spawn(move || write_lines(&waiting, &shared_flag))?;
         Ok(Self { lines, is_stalled })
     }
 }
@@ -68,8 +68,8 @@ fn write_lines(waiting: &Receiver<Line>, is_stalled: &AtomicBool) {
 
 impl Write for &Stderr {
     fn write(&mut self, text: &[u8]) -> io::Result<usize> {
-        let (unwritten, written) = sync_channel(0);
-        let is_queued = self.lines.try_send(Line { text: text.to_vec(), _unwritten: unwritten }).is_ok();
+        let (on_written, written) = sync_channel(0);
+        let is_queued = self.lines.try_send(Line { text: text.to_vec(), _on_written: on_written }).is_ok();
 
         let is_worth_waiting = is_queued && !self.is_stalled.load(Relaxed);
         if is_worth_waiting && written.recv_timeout(MAX_WRITE_TIME) == Err(RecvTimeoutError::Timeout) {

@@ -92,7 +92,7 @@ async fn serve(arguments: Arguments) -> Result<Stopped> {
         stop = signals.next() => stop,
         ended = &mut serving => {
             ended?;
-            return Ok(Stopped { governance, access_log, is_hurried: false });
+            return Ok(Stopped { governance, access_log, is_forced: false });
         }
     };
     let delay = if stop == Stop::Interrupt { Duration::ZERO } else { arguments.shutdown_delay };
@@ -105,14 +105,14 @@ async fn serve(arguments: Arguments) -> Result<Stopped> {
         let _ = stop_accepting.send(());
         serving.await
     };
-    let is_hurried = tokio::select! {
+    let is_forced = tokio::select! {
         drained = shut_down => drained.map(|()| false)?,
         () = signals.forced_exit() => {
             tracing::warn!("a second signal has cut the shutdown short");
             true
         }
     };
-    Ok(Stopped { governance, access_log, is_hurried })
+    Ok(Stopped { governance, access_log, is_forced })
 }
 
 /// The admin API's token. It may be empty unless the admin listener is off loopback.

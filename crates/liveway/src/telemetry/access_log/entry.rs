@@ -25,7 +25,7 @@ pub(crate) struct LogEntry {
     line: Mutex<Line>,
 }
 
-/// In a request's extensions, the way to its entry. It does not hold the line back.
+/// In a request's extensions, a weak reference to its entry. Keeping it does not delay the line.
 #[derive(Clone)]
 pub(crate) struct LogHandle(Weak<LogEntry>);
 
@@ -54,7 +54,7 @@ impl LogEntry {
             client_ip: request.connection.client,
             service: Some(settings.name.clone()),
             request_id: request_id(request.headers),
-            trace_id: callers_trace(request.headers),
+            trace_id: trace_id_in_traceparent(request.headers),
             ..Line::default()
         };
         set_location(&mut line, &settings.location);
@@ -70,7 +70,7 @@ impl LogEntry {
         request.extensions().get().and_then(LogHandle::entry)
     }
 
-    /// Notes what a request has gained by now: a lane, an id, and the active span's trace if it `is_traced`.
+    /// Notes what the server layer has found: the lane, the request id, and the active span's trace if it `is_traced`.
     pub(crate) fn note_request(&self, headers: &HeaderMap, context: &Context, is_traced: bool) {
         let line = &mut *self.line.lock();
         if let Some(lane) = context.lane() {
@@ -144,7 +144,7 @@ impl LogEntry {
     }
 }
 
-/// The entry follows its response's body.
+/// Counts the bytes of the response's body, and notes how it ends.
 impl BodyObserver for Arc<LogEntry> {
     fn data(&mut self, bytes: u64) {
         self.add_sent(bytes);
@@ -191,7 +191,7 @@ fn request_id(headers: &HeaderMap) -> Option<Text> {
 }
 
 /// The trace that a `traceparent` names, for a process that has no tracer to read it.
-fn callers_trace(headers: &HeaderMap) -> Option<Text> {
+fn trace_id_in_traceparent(headers: &HeaderMap) -> Option<Text> {
     const DIGITS: usize = 32;
 
     let id = headers.get("traceparent")?.to_str().ok()?.split('-').nth(1)?;

@@ -14,7 +14,7 @@ use crate::runtime::settings::Settings;
 
 /// The most bytes that wait. As many more may be on their way to the destination.
 const MAX_QUEUED_BYTES: usize = 4 << 20;
-/// The thread rests for this long after a write, so that it gets lines in batches and is seldom woken.
+/// The thread sleeps for this long after a write, so that it gets lines in batches and is seldom woken.
 const PAUSE: Duration = Duration::from_millis(10);
 /// With no line to write, the thread still looks this often whether the file has been rotated.
 const ROTATION_CHECK: Duration = Duration::from_secs(1);
@@ -48,10 +48,10 @@ impl LogWriter {
     pub(crate) fn start(destination: Destination, settings: &Arc<Settings>) -> io::Result<Self> {
         let queue = Arc::<Queue>::default();
         let output = Output::new(destination, settings.clone());
-        let threads_queue = queue.clone();
+        let shared_queue = queue.clone();
         std::thread::Builder::new()
             .name("liveway-access-log".into())
-            .spawn(move || threads_queue.drain_into(output))?;
+            .spawn(move || shared_queue.drain_into(output))?;
 
         settings.counters.access_log.set_in_use();
         Ok(Self { queue, settings: settings.clone() })

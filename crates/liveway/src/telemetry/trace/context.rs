@@ -39,8 +39,8 @@ impl TraceContext {
         Self(Otel::current())
     }
 
-    /// The current context or, if that has no span, the one that the caller's `headers` name.
-    pub(crate) fn current_or_callers(headers: &HeaderMap) -> Self {
+    /// The current context or, if that has no span, the caller's span that `headers` name.
+    pub(crate) fn current_or_from_headers(headers: &HeaderMap) -> Self {
         let current = Otel::current();
         if !has_span(&current)
             && let Some(caller) = headers::extract(headers)
@@ -69,7 +69,7 @@ impl TraceContext {
     /// The parent of a call's span: the active span, or else that of the request that `context` is from.
     ///
     /// With neither, the call continues the trace in its own `headers`. It also does so if an application has
-    /// injected another trace there by hand. A gateway's client has no such say.
+    /// injected another trace there by hand. A gateway's headers are its client's, so they never replace a span.
     pub(crate) fn for_call(context: &Context, headers: &HeaderMap, origin: Origin) -> Self {
         let mut parent = Otel::current();
         if !has_span(&parent)
@@ -132,7 +132,7 @@ impl TraceContext {
         self.is_new_span(span.span_context()).then(|| Self(self.0.with_span(span)))
     }
 
-    /// Whether a tracer has made `span`, which was started in this context. Otherwise it has this one's identity, or none.
+    /// Whether a tracer has made `span`, which was started in this context. Without one, it has its parent's id or none.
     fn is_new_span(&self, span: &SpanContext) -> bool {
         span.is_valid() && span.span_id() != self.0.span().span_context().span_id()
     }
@@ -172,7 +172,7 @@ fn has_span(otel: &Otel) -> bool {
 
 /// Whether the `active` span around the server layer may be the request's server span, or lie inside that.
 ///
-/// OpenTelemetry does not tell a span's kind, so this goes by where the span stands to the `caller`'s.
+/// OpenTelemetry does not tell a span's kind, so this compares the span with the `caller`'s.
 fn may_be_server_span(active: &SpanContext, caller: Option<&SpanContext>) -> bool {
     match caller {
         // Even a span that is plainly no server span may lie inside one, and we must not make a second.

@@ -54,7 +54,7 @@ impl Description {
 
         let is_secure = request.connection.tls.is_some() || request.uri.scheme() == Some(&Scheme::HTTPS);
         this.add(KeyValue::new("url.scheme", if is_secure { "https" } else { "http" }));
-        this.add(KeyValue::new("url.path", bounded(request.uri.path())));
+        this.add(KeyValue::new("url.path", shortened(request.uri.path())));
         this.attributes.extend(protocol_version(request.version));
         if let Some(route) = route {
             this.name = format!("{} {route}", this.name).into();
@@ -82,7 +82,7 @@ impl Description {
         if !this.is_grpc {
             this.add(KeyValue::new(
                 "url.full",
-                format!("{scheme}://{authority}{}", bounded(request.uri.path())),
+                format!("{scheme}://{authority}{}", shortened(request.uri.path())),
             ));
         }
         this
@@ -125,7 +125,7 @@ impl Description {
             self.add(KeyValue::new("http.request.method", known));
         } else {
             self.add(KeyValue::new("http.request.method", OTHER));
-            self.add(KeyValue::new("http.request.method_original", bounded(method.as_str())));
+            self.add(KeyValue::new("http.request.method_original", shortened(method.as_str())));
         }
     }
 
@@ -141,7 +141,7 @@ impl Description {
             self.add(KeyValue::new("rpc.method", method.to_owned()));
         } else {
             self.add(KeyValue::new("rpc.method", OTHER));
-            self.add(KeyValue::new("rpc.method_original", bounded(method)));
+            self.add(KeyValue::new("rpc.method_original", shortened(method)));
         }
     }
 
@@ -150,7 +150,7 @@ impl Description {
         if host.is_empty() {
             return;
         }
-        self.add(KeyValue::new("server.address", bounded(host.trim_matches(['[', ']']))));
+        self.add(KeyValue::new("server.address", shortened(host.trim_matches(['[', ']']))));
         if let Some(port) = port.and_then(|port| port.parse().ok()).or(default_port) {
             self.add(KeyValue::new("server.port", i64::from(port)));
         }
@@ -168,6 +168,6 @@ pub(super) fn protocol_version(version: Version) -> Option<KeyValue> {
     Some(KeyValue::new("network.protocol.version", number))
 }
 
-fn bounded(text: &str) -> String {
+fn shortened(text: &str) -> String {
     text[..text.floor_char_boundary(MAX_TEXT_BYTES)].to_owned()
 }

@@ -32,7 +32,7 @@ impl TraceContext {
         Self
     }
 
-    pub(crate) fn current_or_callers(_: &HeaderMap) -> Self {
+    pub(crate) fn current_or_from_headers(_: &HeaderMap) -> Self {
         Self
     }
 

@@ -97,7 +97,7 @@ impl Ending {
     fn error_status(&self, role: Role) -> Option<Cow<'static, str>> {
         let is_server = role == Role::Server;
         if let Some(code) = self.grpc_code {
-            let is_error = if is_server { is_servers_error(code) } else { code != grpc::OK };
+            let is_error = if is_server { is_server_span_error(code) } else { code != grpc::OK };
             return is_error.then(|| grpc::code_name(code).into());
         }
 
@@ -108,7 +108,7 @@ impl Ending {
 }
 
 /// The codes that make a server span an error. They differ from those that a balancer holds against a server.
-fn is_servers_error(code: u16) -> bool {
+fn is_server_span_error(code: u16) -> bool {
     use grpc::{DATA_LOSS, DEADLINE_EXCEEDED, INTERNAL, UNAVAILABLE, UNIMPLEMENTED, UNKNOWN};
 
     let is_undefined = code != grpc::OK && !grpc::is_error_code(code);

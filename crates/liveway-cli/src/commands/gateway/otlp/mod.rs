@@ -70,10 +70,10 @@ impl Export {
         // Nothing is sent on this channel. It closes when the last thread has ended.
         let (running, ended) = mpsc::channel();
         if let Some(provider) = self.traces {
-            spawn_holding(running.clone(), move || provider.shutdown());
+            spawn_shutdown(running.clone(), move || provider.shutdown());
         }
         if let Some(provider) = self.metrics {
-            spawn_holding(running, move || provider.shutdown());
+            spawn_shutdown(running, move || provider.shutdown());
         }
         Flushing(ended)
     }
@@ -90,7 +90,7 @@ impl Flushing {
 
 /// Runs `shut_down` on a thread, and then drops `running`. Its error is not logged, as [`CollectorClient`] has
 /// logged the cause.
-fn spawn_holding(running: mpsc::Sender<()>, shut_down: impl FnOnce() -> OTelSdkResult + Send + 'static) {
+fn spawn_shutdown(running: mpsc::Sender<()>, shut_down: impl FnOnce() -> OTelSdkResult + Send + 'static) {
     std::thread::spawn(move || {
         let _ = shut_down();
         drop(running);
