@@ -285,6 +285,11 @@ async fn an_applications_line_is_of_its_own_service() {
     let failing = tower::service_fn(async |_| Err::<http::Response<Body>, _>(()));
     log.layer.layer(failing).oneshot(request("/", &[])).await.unwrap_err();
     assert_fields(&log.take(), json!({"status": null, "error": "the service returned an error"}));
+
+    let panicking = async || -> http::StatusCode { panic!("on purpose") };
+    let app = axum::Router::new().fallback(panicking).layer(log.layer.clone());
+    tokio::spawn(app.oneshot(request("/", &[]))).await.unwrap_err();
+    assert_fields(&log.take(), json!({"status": null, "error": "the handler panicked"}));
 }
 
 #[tokio::test(start_paused = true)]

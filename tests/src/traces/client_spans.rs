@@ -353,3 +353,19 @@ async fn a_subscriber_with_no_tracer_sees_the_call_and_its_attempts_and_no_serve
     rig.ask("/", &[]).await;
     assert_eq!(Vec::from_iter(names.try_iter()), ["liveway.probe", "liveway.call", "liveway.attempt"]);
 }
+
+#[tokio::test]
+async fn the_query_in_an_error_of_reqwests_stays_out_of_the_spans() {
+    let tracer = Tracer::install(Setup::Api);
+    let (closed, _kept) = closed_port();
+    let governance = govern("shop", &[], &closed.to_string()).await;
+    let client =
+        reqwest_middleware::ClientBuilder::new(reqwest::Client::builder().no_proxy().build().unwrap())
+            .with(liveway::ReqwestMiddleware::new(&governance))
+            .build();
+
+    let error = client.get("http://svc/cart?user=alice").send().await.unwrap_err();
+    assert!(error.to_string().contains("alice"));
+    let spans = format!("{:?}", tracer.take());
+    assert!(spans.contains("Connection refused") && !spans.contains("alice"), "{spans}");
+}
