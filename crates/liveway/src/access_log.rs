@@ -53,7 +53,7 @@ pub struct AccessLogLayer {
 impl AccessLogLayer {
     /// Appends to a file, which is created if there is none.
     ///
-    /// The file may be truncated, renamed or deleted. The next line then goes to a new one.
+    /// The file may be truncated. If it is renamed or deleted, the next line goes to a new one.
     pub fn to_file(governance: &Governance, path: impl AsRef<Path>) -> io::Result<Self> {
         Self::new(governance, Destination::File(LogFile::open(path.as_ref())?))
     }
