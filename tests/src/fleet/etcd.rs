@@ -14,9 +14,9 @@ use crate::rig::*;
 pub(super) struct Cluster {
     pub(super) address: SocketAddr,
     pub(super) url: String,
-    arguments: String,
-    server: tokio::process::Child,
-    data: tempfile::TempDir,
+    pub(super) arguments: String,
+    pub(super) server: tokio::process::Child,
+    pub(super) data: tempfile::TempDir,
 }
 
 impl Cluster {
@@ -24,7 +24,7 @@ impl Cluster {
         Self::with("http", "").await
     }
 
-    async fn with(scheme: &str, more: &str) -> Self {
+    pub(super) async fn with(scheme: &str, more: &str) -> Self {
         let (address, peer, data) = (spare_port(), spare_port(), folder(&[]));
         let (url, peer) = (format!("{scheme}://{address}"), format!("http://{peer}"));
         let peers = format!(
@@ -60,7 +60,8 @@ impl Cluster {
     }
 }
 
-fn answering(text: &str) -> String {
+/// A policy under which each call to `svc` is answered with this text.
+pub(super) fn answering(text: &str) -> String {
     service(&format!(
         "circuitBreakPolicies: [{{level: SERVICE, forceOpen: true, degradeConfig: {{responseBody: {text}}}}}]"
     ))
@@ -85,7 +86,7 @@ async fn push_checks_publishes_and_refuses_a_lost_update_and_rollback_goes_back(
     etcd.push(&[&answering("three")], "--expect 1").await.says(1, &["meanwhile"]);
     eventually("two", async || rig.run(1).await == "two").await;
 
-    let mut registry = Etcd::new([&etcd.url]).registry().await.unwrap();
+    let registry = Etcd::new([&etcd.url]).registry().await.unwrap();
     let (read, next) = (registry.read().await.unwrap(), documents(&[&answering("three")]));
     assert_eq!(
         [
@@ -181,7 +182,7 @@ async fn etcd_is_killed_for_ten_seconds_under_load_and_no_request_fails() {
         under_load(late.address, sleep(ms(10_000))).await;
         etcd.server = daemon("etcd", &etcd.arguments, etcd.address).await;
         etcd.settles(4).await;
-        let mut registry = Etcd::new([&etcd.url]).registry().await.unwrap();
+        let registry = Etcd::new([&etcd.url]).registry().await.unwrap();
         let current = registry.read().await.unwrap();
         registry.publish(&current, &documents(&[&service(""), LANES]), None).await.unwrap();
         let took = eventually("the push", async || {

@@ -1,5 +1,6 @@
 mod dns;
 mod etcd;
+mod etcd_faults;
 mod redis;
 mod released;
 mod reload;

@@ -300,7 +300,7 @@ async fn a_process_does_not_answer_until_its_copy_has_the_policy_and_giving_up_k
     etcd.run("shift --from east --to west --wait 5").await.says(1, &["has an error", "rollback --expect 2"]);
     etcd.run("fleet").await.says(0, &["cannot be written"]);
 
-    let mut registry = liveway::source::Etcd::new([&etcd.url]).registry().await.unwrap();
+    let registry = liveway::source::Etcd::new([&etcd.url]).registry().await.unwrap();
     let frozen = registry.read().await.unwrap();
     registry
         .publish(

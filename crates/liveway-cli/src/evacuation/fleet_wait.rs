@@ -61,7 +61,7 @@ impl FleetWait<'_> {
     /// Polls the fleet until the shift may go on, and says what it waits for whenever that changes.
     pub(super) async fn run(
         &self,
-        registry: &mut Registry,
+        registry: &Registry,
         say: &mut (dyn FnMut(&str) + Send),
     ) -> Result<(), Error> {
         let started = Instant::now();

@@ -108,6 +108,14 @@ impl Store {
         counters.failing_sources.store(errors.len() as u64, Relaxed);
     }
 
+    /// Makes an error that was reported earlier the source's current one again. It is neither logged nor counted.
+    #[cfg(feature = "etcd")]
+    pub(crate) fn restate(&self, source: usize, error: &str) {
+        if let Some(current) = self.reloads.lock().errors.get_mut(&source) {
+            error.clone_into(current);
+        }
+    }
+
     /// Whether a write that an earlier policy admitted is still running.
     #[cfg(feature = "etcd")]
     pub(crate) fn is_draining(&self) -> bool {

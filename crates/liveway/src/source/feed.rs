@@ -46,6 +46,14 @@ impl Feed {
         }
     }
 
+    /// Replaces the text of the error that lasts, without logging or counting it.
+    #[cfg(feature = "etcd")]
+    pub(super) fn restate(&self, error: &str) {
+        if let Some(store) = self.store() {
+            store.restate(self.position, error);
+        }
+    }
+
     /// The store that is fed, unless the governance has been dropped.
     pub(super) fn store(&self) -> Option<Arc<Store>> {
         self.store.upgrade()

@@ -13,7 +13,7 @@ const MAX_COLUMN_WIDTH: usize = 80;
 type Row = [String; HEADINGS.len()];
 
 /// Removes the records of dead processes that the arguments name, and then lists the rest.
-pub(super) async fn run(mut registry: Registry, mut to_forget: Vec<String>, forget_silent: bool) -> Result {
+pub(super) async fn run(registry: Registry, mut to_forget: Vec<String>, forget_silent: bool) -> Result {
     let head = registry.read().await?.head;
 
     if forget_silent {

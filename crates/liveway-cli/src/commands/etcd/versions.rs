@@ -16,7 +16,7 @@ use crate::output::{print, report_errors, write_diagnostics};
 const CONFLICT: &str = "someone else has published meanwhile, and nothing was changed: see `liveway pull`";
 
 /// Publishes the policy at `path`. With `expected`, it must replace exactly that version.
-pub(super) async fn push(mut registry: Registry, path: &Path, expected: Option<u64>) -> Result {
+pub(super) async fn push(registry: Registry, path: &Path, expected: Option<u64>) -> Result {
     let current = registry.read().await?;
 
     let documents = read_documents(&[path.into()]).map_err(report_errors)?;
@@ -41,7 +41,7 @@ pub(super) async fn push(mut registry: Registry, path: &Path, expected: Option<u
 }
 
 /// Writes the published policy to a new folder.
-pub(super) async fn pull(mut registry: Registry, folder: &Path) -> Result {
+pub(super) async fn pull(registry: Registry, folder: &Path) -> Result {
     let current = registry.read().await?;
     let version = current.head.version;
     if version == 0 {
@@ -56,18 +56,18 @@ pub(super) async fn pull(mut registry: Registry, folder: &Path) -> Result {
 }
 
 /// Gives up the shift that is under way or, if there is none, publishes the earlier policy again.
-pub(super) async fn roll_back(mut registry: Registry, expected: Option<u64>) -> Result {
+pub(super) async fn roll_back(registry: Registry, expected: Option<u64>) -> Result {
     let current = registry.read().await?;
     match &current.head.shift {
-        Some(journal) => give_up_shift(&mut registry, &current, journal, expected).await,
-        None => publish_earlier(&mut registry, &current, expected).await,
+        Some(journal) => give_up_shift(&registry, &current, journal, expected).await,
+        None => publish_earlier(&registry, &current, expected).await,
     }
 }
 
 /// Reopens the old unit in the current policy. Going back a version would also undo what the routes API
 /// has stored since the shift began.
 async fn give_up_shift(
-    registry: &mut Registry,
+    registry: &Registry,
     current: &Published,
     journal: &Journal,
     expected: Option<u64>,
@@ -82,7 +82,7 @@ async fn give_up_shift(
 
 /// Publishes the last policy of the history as the next version. The current policy is not kept, so
 /// another rollback goes further back.
-async fn publish_earlier(registry: &mut Registry, current: &Published, expected: Option<u64>) -> Result {
+async fn publish_earlier(registry: &Registry, current: &Published, expected: Option<u64>) -> Result {
     let mut history = current.head.history.clone();
     let blob = history.pop().ok_or("there is no earlier policy")?;
     let earlier = registry.read_blob(&blob).await?;

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
-use super::instances::Instances;
+use super::instance_watch::InstanceWatch;
 use crate::source::storage::disk::replace_file;
 use crate::source::storage::etcd::layout::{StoredDocument, encode};
 
@@ -106,7 +106,7 @@ impl CopyWriter {
     }
 
     /// Writes the copy. A failure is logged, and the copy is due again after a delay.
-    pub(super) async fn save(&mut self, version: u64, documents: &[Document], instances: &Instances) {
+    pub(super) async fn save(&mut self, version: u64, documents: &[Document], instances: &InstanceWatch) {
         self.due_at = None;
         let Some(path) = self.path.clone() else {
             self.policy = SavedPolicy::Current;

@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::clock::nanos;
+use crate::clock::{NEVER, nanos};
 use crate::runtime::settings::Settings;
 
 /// Sets the time from which this process's unit guard refuses writes.
 pub(super) struct Fence {
     settings: Arc<Settings>,
-    /// How long a confirmation holds. With `None`, the fence is raised only when the process leaves.
+    /// How long a confirmation holds. With `None`, no confirmation is needed.
     period: Option<Duration>,
 }
 
@@ -32,10 +32,13 @@ impl Fence {
     }
 
     /// Admits writes for one period from `confirmed_at`, a time at which no later policy had been published.
-    pub(super) fn put_off(&self, confirmed_at: Instant) {
-        if let Some(period) = self.period {
-            let fenced_at = self.settings.clock.at(confirmed_at) + nanos(period);
-            self.settings.fenced_at.store(fenced_at, SeqCst);
-        }
+    /// A fence with no period is lowered even without such a time.
+    pub(super) fn put_off(&self, confirmed_at: Option<Instant>) {
+        let fenced_at = match (self.period, confirmed_at) {
+            (None, _) => NEVER,
+            (Some(period), Some(confirmed_at)) => self.settings.clock.at(confirmed_at) + nanos(period),
+            (Some(_), None) => return,
+        };
+        self.settings.fenced_at.store(fenced_at, SeqCst);
     }
 }

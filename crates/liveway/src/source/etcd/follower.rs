@@ -1,44 +1,54 @@
-//! Following etcd, in one session after another, from the process's start until it leaves the fleet.
+//! Following etcd, from the process's start until it leaves the fleet.
+//!
+//! Three things run side by side on one connection: the follower's own turns, a watch that tells it when the policy
+//! has changed, and the [`InstanceWatch`].
 
-use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use etcd_client::{EventType, KeyValue, WatchResponse};
-use tokio::sync::watch;
-use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, timeout};
 
 use super::copy::{CopyWriter, DiskCopy};
 use super::fence::Fence;
 use super::handle::Handle;
-use super::instances::Instances;
+use super::instance_watch::InstanceWatch;
 use super::leaving::leave;
 use super::policy::AppliedPolicy;
+use super::problems::Problems;
 use super::registration::Registration;
-use super::session::{Session, grant_lease};
 use super::settings::EtcdSettings;
+use super::watch::{Watch, pause_before_retry, wait_for_connection};
 use crate::error::Error;
 use crate::source::feed::Feed;
-use crate::source::storage::etcd::layout::{INSTANCES, LIVE, POLICY, decode, encode};
+use crate::source::storage::etcd::failure::is_full;
+use crate::source::storage::etcd::keys::Keys;
+use crate::source::storage::etcd::layout::{POLICY, decode};
 use crate::source::storage::etcd::registry::Registry;
 
 /// How often the follower looks whether a heartbeat, a save or a report is due.
-const TICK: Duration = Duration::from_millis(50);
-/// The mean pause between two sessions. Each pause is drawn at random, so that a fleet spreads out.
-const RECONNECT_DELAY: Duration = Duration::from_millis(200);
+const TURN_INTERVAL: Duration = Duration::from_millis(50);
 
-/// Keeps one process in step with etcd. Everything in it outlasts a session.
+/// Keeps one process in step with etcd.
 pub(super) struct Follower {
     feed: Feed,
     handle: Arc<Handle>,
     should_leave: watch::Receiver<bool>,
-    /// The session that `start` opened, until `follow` takes it.
-    first_session: Option<Session>,
+    registry: Registry,
     registration: Registration,
+    /// Why the process could not register, although etcd answers.
+    refusal: Option<String>,
     policy: AppliedPolicy,
-    instances: Instances,
+    instances: Arc<InstanceWatch>,
+    /// The revision at which `start` has listed the instances, if it has.
+    listed_at: Option<i64>,
     fence: Fence,
     copy: CopyWriter,
+    problems: Problems,
+    /// The serial of the connection over which the process has registered.
+    connection: Option<u64>,
+    next_renewal: Instant,
+    next_heartbeat: Instant,
 }
 
 impl Follower {
@@ -47,10 +57,10 @@ impl Follower {
         let mut follower = Self::new(etcd, feed)?;
         feed.register_writable(follower.handle.clone());
 
-        match follower.join(0).await {
-            Ok(session) => {
-                follower.first_session = Some(session);
+        match follower.join().await {
+            Ok(()) => {
                 follower.use_copy_if_etcd_is_empty()?;
+                follower.report_problems(None);
             }
             Err(error) => follower.start_without_etcd(error)?,
         }
@@ -61,7 +71,10 @@ impl Follower {
         let store = feed.store().ok_or_else(|| Error::of_source("the governance is gone"))?;
         let settings = store.view.load().settings.clone();
 
-        let registration = Registration::new(&settings, &etcd)?;
+        let registry = etcd.registry();
+        let registration = Registration::new(registry.keys.clone(), &settings, &etcd)?;
+        let own_key = registration.record.id.clone();
+        let instances = InstanceWatch::new(registry.keys.clone(), feed.clone(), etcd.lease, own_key);
         let fence = Fence::new(settings, etcd.fence);
         let copy = CopyWriter::new(etcd.copy_path.clone());
         let handle = Arc::new(Handle::new(etcd));
@@ -69,13 +82,32 @@ impl Follower {
             feed: feed.clone(),
             should_leave: handle.should_leave.subscribe(),
             handle,
-            first_session: None,
+            registry,
             registration,
+            refusal: None,
             policy: AppliedPolicy::default(),
-            instances: Instances::default(),
+            instances: Arc::new(instances),
+            listed_at: None,
             fence,
             copy,
+            problems: Problems::default(),
+            connection: None,
+            next_renewal: Instant::now(),
+            next_heartbeat: Instant::now(),
         })
+    }
+
+    /// Reads the instances, and then registers and reads the policy. The listing may take longer than a lease.
+    async fn join(&mut self) -> Result<(), Error> {
+        // A small exchange finds out soonest that etcd is down.
+        self.registry.keys.get(POLICY).await?;
+        self.listed_at = Some(self.instances.list().await?);
+
+        self.renew().await?;
+        if self.registration.is_registered() {
+            self.instances.add(self.registration.instance());
+        }
+        self.heartbeat().await
     }
 
     /// An etcd that has lost its data must not leave the process without its guard and limits.
@@ -101,145 +133,139 @@ impl Follower {
                 Error::of_source(format!("{error}; and the copy on disk cannot be used: {cause}"))
             })?;
             self.policy.restore(copy.documents, &self.feed)?;
-            for (key, value) in &copy.instances {
-                self.instances.insert(key, &encode(value));
+            if self.listed_at.is_none() {
+                self.instances.add(copy.instances);
             }
-            self.instances.feed_changes(&self.feed);
         }
 
-        self.feed.report(Err(error));
+        self.report_problems(Some(error));
         Ok(())
     }
 
     /// Follows etcd until the process is to leave the fleet, and then leaves it.
     pub(super) async fn follow(mut self) {
-        let mut session = self.first_session.take();
-        for turn in 0.. {
-            if let Err(error) = self.join_or_run(&mut session, turn).await {
-                self.feed.report(Err(error));
-                session = None;
-                sleep(RECONNECT_DELAY.mul_f64(0.5 + fastrand::f64())).await;
-            }
-            if self.should_leave() {
-                break;
-            }
+        let keys = self.registry.keys.clone();
+        let instances = self.instances.clone();
+        let policy_changed = Notify::new();
+        tokio::select! {
+            () = instances.follow(self.listed_at) => {}
+            () = watch_policy(&keys, &policy_changed) => {}
+            () = self.take_turns(&policy_changed) => {}
         }
 
-        if let Err(error) = leave(&self.registration, &self.fence, &self.feed, session.as_mut()).await {
+        if let Err(error) = leave(&mut self.registration, &self.fence, &self.feed).await {
             tracing::warn!(%error, id = self.registration.record.id, "this process's record stays in etcd");
         }
     }
 
-    fn should_leave(&self) -> bool {
-        *self.should_leave.borrow()
-    }
+    async fn take_turns(&mut self, policy_changed: &Notify) {
+        while !*self.should_leave.borrow() {
+            if let Err(error) = self.take_turn().await {
+                self.report_problems(Some(error));
+                self.connection = None;
+                pause_before_retry().await;
+                continue;
+            }
 
-    /// Runs the session, or opens one if there is none. Each `turn` begins at another endpoint.
-    async fn join_or_run(&mut self, session: &mut Option<Session>, turn: usize) -> Result<(), Error> {
-        match session {
-            Some(session) => self.run(session).await?,
-            None => *session = Some(self.join(turn).await?),
+            self.report_problems(None);
+            if timeout(TURN_INTERVAL, policy_changed.notified()).await.is_ok() {
+                self.next_heartbeat = Instant::now();
+            }
         }
-        Ok(())
     }
 
-    /// Opens a session, and applies all that etcd holds.
+    /// Does whatever is due: the renewal, the heartbeat, saving the copy, and reporting this process's state.
+    async fn take_turn(&mut self) -> Result<(), Error> {
+        // Over a new connection, etcd may be one that has been restored or rebuilt.
+        let is_new_connection =
+            self.connection.is_none() || self.connection != self.registry.keys.cluster.serial();
+        if is_new_connection || self.instances.take_own_deletion() {
+            self.registration.doubt();
+            self.next_renewal = Instant::now();
+        }
+
+        if Instant::now() >= self.next_renewal {
+            self.renew().await?;
+        }
+        if Instant::now() >= self.next_heartbeat {
+            self.heartbeat().await?;
+        }
+
+        if self.instances.take_unsaved_changes() {
+            self.copy.instances_changed();
+        }
+        if self.copy.is_due(Instant::now()) {
+            self.copy.save(self.registration.record.applied, self.policy.documents(), &self.instances).await;
+        }
+
+        self.update_record();
+        let reported = self.registration.report().await;
+        self.carry_on_if_full(reported)
+    }
+
+    /// Renews the lease, and registers if the process is not registered.
     ///
-    /// The process registers before it reads the policy. So a shift either sees this process, or has
-    /// published before this process reads.
-    async fn join(&mut self, first_endpoint: usize) -> Result<Session, Error> {
+    /// The policy is read after each registration. So a shift either sees this process, or has published before
+    /// this process reads.
+    async fn renew(&mut self) -> Result<(), Error> {
+        self.next_renewal = Instant::now() + self.handle.settings.renewal_interval();
+        self.registration.renew_lease().await?;
+
+        if !self.registration.is_registered() {
+            // This may be an etcd that was rebuilt, to whose versions the last report does not refer.
+            self.registration.record.drained = 0;
+            self.refusal = None;
+            let registered = self.registration.register().await;
+            self.carry_on_if_full(registered)?;
+
+            self.connection = self.registry.keys.cluster.serial();
+            self.next_heartbeat = Instant::now();
+        }
+        Ok(())
+    }
+
+    /// An etcd that is full still serves the policy and the instances. The next renewal tries to write again.
+    fn carry_on_if_full(&mut self, written: Result<(), Error>) -> Result<(), Error> {
+        match written {
+            Err(error) if is_full(&error) => {
+                self.registration.doubt();
+                self.refusal = Some(format!("this process cannot register: {error}"));
+                Ok(())
+            }
+            other => other,
+        }
+    }
+
+    /// Reads the head, applies the policy if that has changed, and puts the fence off.
+    async fn heartbeat(&mut self) -> Result<(), Error> {
         let asked_at = Instant::now();
-        // This may be an etcd that was rebuilt, to whose versions the last report does not refer.
-        self.registration.record.drained = 0;
+        self.next_heartbeat = asked_at + self.handle.settings.heartbeat_interval();
 
-        let mut registry = self.handle.settings.connect(first_endpoint).await?;
-        let lease = grant_lease(&mut registry, self.handle.settings.lease).await?;
-        self.registration.register(&mut registry, lease).await?;
-
-        let listing = registry.list(LIVE).await?;
-        self.apply_listing(&mut registry, &listing.entries).await?;
-        self.confirm_policy(asked_at);
-
-        Session::open(registry, lease, listing.revision).await
-    }
-
-    /// Handles changes and ticks until the session fails, or the process is to leave the fleet.
-    async fn run(&mut self, session: &mut Session) -> Result<(), Error> {
-        let mut ticks = interval(TICK);
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-
-        while !self.should_leave() {
-            tokio::select! {
-                changes = session.next_changes() => self.apply_changes(session, changes?).await?,
-                _ = ticks.tick() => self.tick(session).await?,
-            }
-        }
-        Ok(())
-    }
-
-    /// Applies all the watched keys, as a new session finds them.
-    async fn apply_listing(&mut self, registry: &mut Registry, entries: &[KeyValue]) -> Result<(), Error> {
-        if !entries.iter().any(|entry| is_head(registry, entry)) {
-            self.policy.forget_head();
-            self.registration.record.applied = 0;
-        }
-
-        self.instances.expire_unless_seen_by(Instant::now() + self.handle.settings.lease);
-        for entry in entries {
-            self.apply_entry(registry, entry).await?;
-        }
-        self.feed_instances();
-
-        self.feed.report(self.policy.load_error().map_or(Ok(()), Err));
-        Ok(())
-    }
-
-    /// Applies one batch of the watch's events.
-    async fn apply_changes(&mut self, session: &mut Session, changes: WatchResponse) -> Result<(), Error> {
-        for event in changes.events() {
-            let Some(entry) = event.kv() else { continue };
-            match event.event_type() {
-                EventType::Put => self.apply_entry(&mut session.registry, entry).await?,
-                EventType::Delete => self.apply_deletion(session, entry).await?,
-            }
-        }
-        self.feed_instances();
-        Ok(())
-    }
-
-    /// Applies the value of an instance's key or of the head.
-    async fn apply_entry(&mut self, registry: &mut Registry, entry: &KeyValue) -> Result<(), Error> {
-        if let Some(key) = instance_key(registry, entry) {
-            self.instances.insert(&key, entry.value());
-        } else if is_head(registry, entry) {
+        match self.registry.keys.get(POLICY).await? {
             // A policy that did not load is tried again each time, as the fault may be in another source.
-            let must_retry = self.policy.load_error().is_some();
-            if must_retry || !self.policy.is_up_to_date_with(&decode(entry)?) {
-                self.apply_latest_policy(registry).await?;
+            Some(head) if !self.policy.is_up_to_date_with(&decode(&head)?) => {
+                self.apply_latest_policy().await?
+            }
+            Some(_) => {}
+            None => {
+                self.policy.forget_head();
+                self.registration.record.applied = 0;
             }
         }
-        Ok(())
-    }
 
-    /// Removes an instance whose key was deleted. A head that is deleted leaves the policy in force.
-    async fn apply_deletion(&mut self, session: &mut Session, entry: &KeyValue) -> Result<(), Error> {
-        let Some(key) = instance_key(&session.registry, entry) else { return Ok(()) };
-        self.instances.remove(&key);
-
-        // A process that had this address before has taken this process's key with it.
-        if key == self.registration.record.id {
-            self.registration.register(&mut session.registry, session.lease).await?;
+        if self.registration.is_known_to_shifts().await? {
+            self.fence.put_off(self.policy.load_error().is_none().then_some(asked_at));
+        } else {
+            self.fence.raise();
         }
         Ok(())
     }
 
     /// Reads the published policy, and puts it in force.
-    ///
-    /// The head is read anew, because a watch event may be older than a head that a heartbeat has found.
-    async fn apply_latest_policy(&mut self, registry: &mut Registry) -> Result<(), Error> {
-        let published = registry.read().await?;
+    async fn apply_latest_policy(&mut self) -> Result<(), Error> {
+        let published = self.registry.read().await?;
         let version = published.head.version;
-        if version == 0 || self.policy.is_up_to_date_with(&published.head) {
+        if version == 0 {
             return Ok(());
         }
 
@@ -255,50 +281,8 @@ impl Follower {
             record.applied = version;
             self.handle.applied.send_replace(version);
             self.copy.policy_changed();
+            self.problems.forget();
         }
-        Ok(())
-    }
-
-    fn feed_instances(&mut self) {
-        if self.instances.has_changes() {
-            self.instances.feed_changes(&self.feed);
-            self.copy.instances_changed();
-        }
-    }
-
-    /// Puts the fence off after a read of the head that began at `asked_at`, if that head is in force.
-    fn confirm_policy(&self, asked_at: Instant) {
-        if self.policy.load_error().is_none() {
-            self.fence.put_off(asked_at);
-        }
-    }
-
-    /// Does whatever is due: the heartbeat, saving the copy, and reporting this process's state.
-    async fn tick(&mut self, session: &mut Session) -> Result<(), Error> {
-        let now = Instant::now();
-        if now >= session.next_heartbeat {
-            self.heartbeat(session, now).await?;
-        }
-        if self.copy.is_due(now) {
-            self.copy.save(self.registration.record.applied, self.policy.documents(), &self.instances).await;
-        }
-
-        self.update_record();
-        self.registration.report(session).await
-    }
-
-    /// Renews the lease and reads the head, which finds a change that the watch has not brought.
-    async fn heartbeat(&mut self, session: &mut Session, now: Instant) -> Result<(), Error> {
-        session.next_heartbeat = now + self.handle.settings.heartbeat_interval();
-        session.renew_lease().await?;
-
-        if let Some(head) = session.registry.head_entry().await? {
-            self.apply_entry(&mut session.registry, &head).await?;
-        }
-        self.confirm_policy(now);
-
-        self.instances.remove_expired(now);
-        self.feed_instances();
         Ok(())
     }
 
@@ -311,14 +295,27 @@ impl Follower {
         record.old_copy = self.copy.is_behind();
         record.error = self.policy.load_error().or(self.copy.error()).map(str::to_owned);
     }
+
+    /// Reports the one thing that matters most: the failure of this turn, or else what else is wrong.
+    fn report_problems(&mut self, failure: Option<Error>) {
+        let problem = failure
+            .map(|error| error.to_string())
+            .or_else(|| self.policy.load_error().map(str::to_owned))
+            .or_else(|| self.refusal.clone())
+            .or_else(|| self.instances.error());
+        self.problems.report(&self.feed, problem);
+    }
 }
 
-fn is_head(registry: &Registry, entry: &KeyValue) -> bool {
-    entry.key() == registry.key(POLICY).as_bytes()
-}
-
-/// The `service/address` in the key of `entry`, if that is an instance's key.
-fn instance_key<'a>(registry: &Registry, entry: &'a KeyValue) -> Option<Cow<'a, str>> {
-    let key = entry.key().strip_prefix(registry.key(INSTANCES).as_bytes())?;
-    Some(String::from_utf8_lossy(key))
+/// Signals `changed` whenever the head may have changed.
+async fn watch_policy(keys: &Keys, changed: &Notify) {
+    loop {
+        let mut watch = Watch::new(keys, POLICY, None);
+        while watch.next().await.is_ok() {
+            changed.notify_one();
+        }
+        // The follower finds out at once what is wrong.
+        changed.notify_one();
+        wait_for_connection(keys).await;
+    }
 }

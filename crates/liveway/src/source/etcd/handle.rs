@@ -10,7 +10,7 @@ use super::settings::EtcdSettings;
 use crate::BoxFuture;
 use crate::source::writable::Writable;
 #[cfg(feature = "gateway")]
-use crate::{error::Error, source::storage::etcd::exchange::EXCHANGE_TIMEOUT, source::writable::Edit};
+use crate::{error::Error, source::storage::etcd::cluster::EXCHANGE_TIMEOUT, source::writable::Edit};
 
 /// How often an edit is made again because someone else has published first.
 #[cfg(feature = "gateway")]
@@ -33,7 +33,7 @@ impl Handle {
     /// Publishes an edit of the latest policy, and returns its version. A shift that is under way stays so.
     #[cfg(feature = "gateway")]
     async fn publish(&self, edit: &Edit) -> Result<u64, Error> {
-        let mut registry = self.settings.connect(0).await?;
+        let registry = self.settings.registry();
         for _ in 0..EDIT_ATTEMPTS {
             let current = registry.read().await?;
             let edited = edit(&current.documents)?;

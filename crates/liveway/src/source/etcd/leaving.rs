@@ -6,7 +6,6 @@ use tokio::time::{sleep, timeout};
 
 use super::fence::Fence;
 use super::registration::Registration;
-use super::session::Session;
 use crate::error::Error;
 use crate::source::feed::Feed;
 
@@ -17,46 +16,37 @@ const NOTICE_TIME: Duration = Duration::from_millis(500);
 /// How often a process that is leaving looks whether its writes have finished.
 const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
-/// Takes this process out of the fleet. `session` is `None` if etcd cannot be reached.
+/// Takes this process out of the fleet.
 ///
 /// No shift waits for a process that has left. So the process first stops taking writes and lets the
 /// running ones finish, with or without etcd. After an error, the process's record is still in etcd.
-pub(super) async fn leave(
-    registration: &Registration,
-    fence: &Fence,
-    feed: &Feed,
-    mut session: Option<&mut Session>,
-) -> Result<(), Error> {
-    if let Some(session) = &mut session {
-        withdraw_instance(registration, session).await;
-    }
+pub(super) async fn leave(registration: &mut Registration, fence: &Fence, feed: &Feed) -> Result<(), Error> {
+    withdraw_instance(registration).await;
 
     fence.raise();
-    timeout(LEAVE_TIMEOUT, drain_writes(feed, session.as_deref_mut()))
+    timeout(LEAVE_TIMEOUT, drain_writes(feed, registration))
         .await
         .map_err(|_| Error::of_source("writes are still running"))?;
 
-    let session = session.ok_or_else(|| Error::of_source("etcd cannot be reached"))?;
-    registration.delete_record(session).await?;
-    session.revoke_lease().await
+    registration.delete_all().await
 }
 
 /// Deletes the instance, and gives callers time to hear of it. A failure does not stop the leaving.
-async fn withdraw_instance(registration: &Registration, session: &mut Session) {
-    if !registration.has_instance() {
+async fn withdraw_instance(registration: &Registration) {
+    if registration.instance().is_none() || !registration.is_registered() {
         return;
     }
-    let deleted = registration.delete_instance(session).await;
+    let deleted = registration.delete_instance().await;
     if deleted.is_ok() {
         sleep(NOTICE_TIME).await;
     }
 }
 
 /// Waits until no write is running. The lease is renewed meanwhile, because a write may outlast it.
-async fn drain_writes(feed: &Feed, mut session: Option<&mut Session>) {
+async fn drain_writes(feed: &Feed, registration: &mut Registration) {
     while has_running_writes(feed) {
-        if let Some(session) = &mut session {
-            let _ = session.renew_lease().await;
+        if registration.is_registered() {
+            let _ = registration.renew_lease().await;
         }
         sleep(DRAIN_POLL_INTERVAL).await;
     }

@@ -7,12 +7,14 @@ mod copy;
 mod fence;
 mod follower;
 mod handle;
+mod instance_watch;
 mod instances;
 mod leaving;
 mod policy;
+mod problems;
 mod registration;
-mod session;
 mod settings;
+mod watch;
 
 use std::fmt;
 use std::path::PathBuf;
@@ -25,6 +27,7 @@ use self::follower::Follower;
 use self::settings::{EtcdSettings, Login};
 use super::feed::Feed;
 use super::interface::Source;
+use super::storage::etcd::layout::POLICY;
 use super::storage::etcd::registry::Registry;
 use crate::error::Error;
 
@@ -119,7 +122,9 @@ impl Etcd {
     /// A connection for the commands that publish and shift. Not part of the public API.
     #[doc(hidden)]
     pub async fn registry(&self) -> Result<Registry, Error> {
-        self.settings.connect(0).await
+        let registry = self.settings.registry();
+        registry.keys.get(POLICY).await?;
+        Ok(registry)
     }
 }
 

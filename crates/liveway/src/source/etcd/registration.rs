@@ -3,27 +3,39 @@
 use etcd_client::{Compare, CompareOp, PutOptions, Txn, TxnOp};
 use liveway_policy::Instance;
 
-use super::session::{LeaseId, Session};
 use super::settings::EtcdSettings;
 use crate::clock::wall;
 use crate::error::Error;
 use crate::runtime::settings::Settings;
+use crate::source::storage::etcd::cluster::{Connection, Size};
+use crate::source::storage::etcd::keys::{Keys, revision};
 use crate::source::storage::etcd::layout::{ALIVE, INSTANCES, MEMBERS, Member, encode};
-use crate::source::storage::etcd::registry::Registry;
+
+/// The id of a lease in etcd.
+type LeaseId = i64;
 
 /// etcd's lease id for a key that never expires.
 const NO_LEASE: LeaseId = 0;
+/// How often a record is written again because it was written meanwhile.
+const WRITE_ATTEMPTS: usize = 4;
 
 /// What this process tells the fleet about itself.
 pub(super) struct Registration {
+    keys: Keys,
     /// What `liveway fleet` lists and `liveway shift` waits for.
     pub(super) record: Member,
     /// Where callers reach this process, if it advertises an address.
     instance: Option<Instance>,
+    lease_seconds: i64,
+    lease: Option<LeaseId>,
+    /// The record as etcd has it. It is `None` while the process must register, or register again.
+    written: Option<Member>,
+    /// A revision of etcd at which the record had last been written.
+    written_by: i64,
 }
 
 impl Registration {
-    pub(super) fn new(settings: &Settings, etcd: &EtcdSettings) -> Result<Self, Error> {
+    pub(super) fn new(keys: Keys, settings: &Settings, etcd: &EtcdSettings) -> Result<Self, Error> {
         let instance = match &etcd.advertised_address {
             Some(address) => Some(advertised_instance(settings, address)?),
             None => None,
@@ -42,64 +54,132 @@ impl Registration {
             fence_ms: etcd.fence.map(|fence| fence.as_millis() as u64),
             ..Member::default()
         };
-        Ok(Self { record, instance })
+        let lease_seconds = etcd.lease.as_secs() as i64;
+        Ok(Self { keys, record, instance, lease_seconds, lease: None, written: None, written_by: 0 })
     }
 
-    pub(super) fn has_instance(&self) -> bool {
-        self.instance.is_some()
+    /// This process's instance as etcd holds it, with its key.
+    pub(super) fn instance(&self) -> Option<(String, serde_json::Value)> {
+        self.instance.as_ref().map(|instance| (self.record.id.clone(), instance.to_json()))
     }
 
-    /// Writes the record and the instance, in one transaction.
-    pub(super) async fn register(&self, registry: &mut Registry, lease: LeaseId) -> Result<(), Error> {
-        let mut puts = self.record_puts(registry, lease);
+    pub(super) fn is_registered(&self) -> bool {
+        self.written.is_some()
+    }
+
+    /// Notes that etcd may have lost this process's keys.
+    pub(super) fn doubt(&mut self) {
+        self.written = None;
+    }
+
+    /// Renews the lease. If that has run out, the process is no longer registered.
+    pub(super) async fn renew_lease(&mut self) -> Result<(), Error> {
+        let Some(lease) = self.lease else { return Ok(()) };
+        let renewal = self.keys.cluster.ask(Size::Small, |mut etcd| async move {
+            match etcd.client.lease_keep_alive(lease).await {
+                Ok(_) => Ok(true),
+                Err(etcd_client::Error::LeaseKeepAliveError(_)) => Ok(false),
+                Err(error) => Err(error),
+            }
+        });
+
+        let is_alive = renewal.await?;
+        if !is_alive {
+            self.lease = None;
+            self.written = None;
+        }
+        Ok(())
+    }
+
+    /// Writes the record and the instance, under a new lease if there is none.
+    pub(super) async fn register(&mut self) -> Result<(), Error> {
+        let seconds = self.lease_seconds;
+        let lease = match self.lease {
+            Some(lease) => lease,
+            None => {
+                let grant =
+                    |mut etcd: Connection| async move { etcd.client.lease_grant(seconds, None).await };
+                *self.lease.insert(self.keys.cluster.ask(Size::Small, grant).await?.id())
+            }
+        };
+
         if let Some(instance) = &self.instance {
-            puts.push(put(self.key(registry, INSTANCES), encode(&instance.to_json()), lease));
+            // Every process of the fleet hears of this put, so it is not made without need.
+            let is_missing = Compare::lease(self.key(INSTANCES), CompareOp::NotEqual, lease);
+            let put = put(self.key(INSTANCES), encode(&instance.to_json()), lease);
+            self.keys.transact(Size::Small, Txn::new().when([is_missing]).and_then([put])).await?;
         }
-        registry.transact(Txn::new().and_then(puts)).await?;
-        Ok(())
+        self.write_record(lease).await
     }
 
-    /// Writes the record, if it has changed since this session last reported it.
-    pub(super) async fn report(&self, session: &mut Session) -> Result<(), Error> {
-        if session.reported != self.record {
-            let puts = self.record_puts(&session.registry, session.lease);
-            session.registry.transact(Txn::new().and_then(puts)).await?;
-            session.reported = self.record.clone();
+    /// Writes the record of a registered process, if it has changed.
+    pub(super) async fn report(&mut self) -> Result<(), Error> {
+        match (self.lease, &self.written) {
+            (Some(lease), Some(written)) if *written != self.record => self.write_record(lease).await,
+            _ => Ok(()),
         }
-        Ok(())
     }
 
-    /// Deletes the instance, so that callers stop picking this process.
-    pub(super) async fn delete_instance(&self, session: &mut Session) -> Result<(), Error> {
-        self.delete(session, INSTANCES).await
-    }
-
-    /// Deletes the record that has no lease, so that no shift waits for this process.
-    pub(super) async fn delete_record(&self, session: &mut Session) -> Result<(), Error> {
-        self.delete(session, MEMBERS).await
-    }
-
-    fn record_puts(&self, registry: &Registry, lease: LeaseId) -> Vec<TxnOp> {
-        let mut puts = vec![put(self.key(registry, ALIVE), encode(&self.record), lease)];
+    async fn write_record(&mut self, lease: LeaseId) -> Result<(), Error> {
+        let mut puts = vec![put(self.key(ALIVE), encode(&self.record), lease)];
         // A process in a unit also leaves a record with no lease. A shift then still waits for the
         // process when it is cut off from etcd.
         if !self.record.unit.is_empty() {
-            puts.push(put(self.key(registry, MEMBERS), encode(&self.record), NO_LEASE));
+            puts.push(put(self.key(MEMBERS), encode(&self.record), NO_LEASE));
         }
-        puts
+
+        for _ in 0..WRITE_ATTEMPTS {
+            // A member that has hung may make this write much later. It must not replace a newer record then.
+            let is_in_order = Compare::mod_revision(self.key(ALIVE), CompareOp::Less, self.written_by + 1);
+            let write = Txn::new().when([is_in_order]).and_then(puts.clone());
+            let answer = self.keys.transact(Size::Small, write).await?;
+
+            self.written_by = revision(answer.header());
+            if answer.succeeded() {
+                self.written = Some(self.record.clone());
+                return Ok(());
+            }
+        }
+        Err(Error::of_source(format!("another process keeps writing the record {}", self.record.id)))
+    }
+
+    /// Whether a shift would wait for this process, or has no need to. An earlier run may have left its record.
+    pub(super) async fn is_known_to_shifts(&self) -> Result<bool, Error> {
+        if self.is_registered() || self.record.unit.is_empty() {
+            return Ok(true);
+        }
+        Ok(self.keys.get(&format!("{MEMBERS}{}", self.record.id)).await?.is_some())
+    }
+
+    /// Deletes the instance, so that callers stop picking this process.
+    pub(super) async fn delete_instance(&self) -> Result<(), Error> {
+        self.delete(INSTANCES).await
+    }
+
+    /// Deletes the record that has no lease, so that no shift waits for this process. Then it ends the lease, which
+    /// deletes every other key.
+    pub(super) async fn delete_all(&self) -> Result<(), Error> {
+        let lease = self.lease.ok_or_else(|| Error::of_source("the process has no lease"))?;
+        self.delete(MEMBERS).await?;
+
+        let revoke = |mut etcd: Connection| async move { etcd.client.lease_revoke(lease).await };
+        // Whatever this leaves ends with the lease.
+        let _ = self.keys.cluster.ask(Size::Small, revoke).await;
+        Ok(())
     }
 
     /// Deletes one of this process's keys, unless another process at the same address has taken them over.
-    async fn delete(&self, session: &mut Session, prefix: &str) -> Result<(), Error> {
-        let is_ours = Compare::lease(self.key(&session.registry, ALIVE), CompareOp::Equal, session.lease);
-        let delete = TxnOp::delete(self.key(&session.registry, prefix), None);
-        session.registry.transact(Txn::new().when([is_ours]).and_then([delete])).await?;
+    async fn delete(&self, prefix: &str) -> Result<(), Error> {
+        let Some(lease) = self.lease else { return Ok(()) };
+        let is_ours = Compare::lease(self.key(ALIVE), CompareOp::Equal, lease);
+        let delete = TxnOp::delete(self.key(prefix), None);
+        self.keys.transact(Size::Small, Txn::new().when([is_ours]).and_then([delete])).await?;
         Ok(())
     }
 
     /// This process's key under a prefix of the layout.
-    fn key(&self, registry: &Registry, prefix: &str) -> String {
-        registry.key(&format!("{prefix}{}", self.record.id))
+    fn key(&self, prefix: &str) -> String {
+        self.keys.whole(&format!("{prefix}{}", self.record.id))
     }
 }
 

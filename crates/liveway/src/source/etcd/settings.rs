@@ -5,14 +5,18 @@ use std::time::Duration;
 
 use etcd_client::{ConnectOptions, TlsOptions};
 
-use crate::error::Error;
-use crate::source::storage::etcd::exchange::EXCHANGE_TIMEOUT;
+use crate::source::storage::etcd::cluster::{Cluster, Endpoint};
+use crate::source::storage::etcd::keys::Keys;
 use crate::source::storage::etcd::registry::Registry;
 
 const DEFAULT_PREFIX: &str = "/liveway";
 const DEFAULT_LEASE: Duration = Duration::from_secs(10);
 /// The lease is renewed, and the fence put off, this many times before either would run out.
 const HEARTBEATS_PER_PERIOD: u32 = 4;
+/// The longest time between two reads of the head if etcd has several members. A read is what finds out that
+/// the member in use has hung.
+const LONGEST_HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
+const CONNECT_TIMEOUT: Duration = Duration::from_millis(1_500);
 
 /// The settings of an `Etcd` source, whose methods document them.
 #[derive(Clone)]
@@ -48,33 +52,29 @@ impl EtcdSettings {
         }
     }
 
-    /// The time from one heartbeat to the next.
-    pub(super) fn heartbeat_interval(&self) -> Duration {
-        let shortest_period = self.fence.map_or(self.lease, |fence| fence.min(self.lease));
-        shortest_period / HEARTBEATS_PER_PERIOD
+    /// The time from one renewal of the lease to the next.
+    pub(super) fn renewal_interval(&self) -> Duration {
+        self.lease / HEARTBEATS_PER_PERIOD
     }
 
-    /// Connects to the first endpoint that answers, going round the list from the index `first`.
-    ///
-    /// A connection has one endpoint, because a channel that balances would send a share of all requests
-    /// to a dead member.
-    pub(super) async fn connect(&self, first: usize) -> Result<Registry, Error> {
-        let count = self.endpoints.len();
-        let mut last_failure = "no endpoint is given".to_owned();
-        for offset in 0..count {
-            let endpoint = &self.endpoints[(first + offset) % count];
-            match Registry::connect(endpoint, self.connect_options(endpoint), &self.prefix).await {
-                Ok(registry) => return Ok(registry),
-                Err(error) => last_failure = format!("{endpoint}: {error}"),
-            }
-        }
-        Err(Error::of_source(last_failure))
+    /// The time from one read of the head to the next.
+    pub(super) fn heartbeat_interval(&self) -> Duration {
+        let shortest_period = self.fence.map_or(self.lease, |fence| fence.min(self.lease));
+        let interval = shortest_period / HEARTBEATS_PER_PERIOD;
+        if self.endpoints.len() > 1 { interval.min(LONGEST_HEARTBEAT_INTERVAL) } else { interval }
+    }
+
+    /// The fleet's keys. The first exchange makes the connection.
+    pub(super) fn registry(&self) -> Registry {
+        let endpoint = |url: &String| Endpoint { url: url.clone(), options: self.connect_options(url) };
+        let cluster = Cluster::new(self.endpoints.iter().map(endpoint).collect());
+        Registry { keys: Keys::new(cluster, &self.prefix) }
     }
 
     fn connect_options(&self, endpoint: &str) -> ConnectOptions {
         // A member with no leader may be cut off from the others, and its watches would fall silent.
         let mut options = ConnectOptions::new()
-            .with_connect_timeout(EXCHANGE_TIMEOUT / 2)
+            .with_connect_timeout(CONNECT_TIMEOUT)
             .with_require_leader(true)
             .with_auto_token_refresh(true);
 

@@ -10,8 +10,6 @@ use serde::{Deserialize, Serialize};
 use crate::error::Error;
 use crate::source::storage::journal::Journal;
 
-/// The prefix of all that a process watches: [`POLICY`] and [`INSTANCES`].
-pub(crate) const LIVE: &str = "live/";
 /// The key of the [`Head`].
 pub(crate) const POLICY: &str = "live/policy";
 /// The prefix of the registered instances. Each is under its process's id and lease.

@@ -1,0 +1,38 @@
+//! The records that processes keep of themselves, as the commands see them.
+
+use std::collections::BTreeMap;
+
+use etcd_client::{Compare, CompareOp, Txn, TxnOp};
+
+use super::cluster::Size;
+use super::keys::PAGE_ENTRIES;
+use super::layout::{ALIVE, MEMBERS, Member, decode};
+use super::registry::Registry;
+use crate::error::Error;
+
+impl Registry {
+    /// The processes that are alive, and those of a unit that went silent without leaving, by id.
+    pub async fn members(&self) -> Result<Vec<Member>, Error> {
+        let mut by_id = BTreeMap::new();
+        // A live process has a record under both prefixes, and the later one replaces the earlier.
+        for prefix in [MEMBERS, ALIVE] {
+            for entry in self.keys.list(prefix, PAGE_ENTRIES).collect().await? {
+                let member = Member { alive: prefix == ALIVE, ..decode(&entry)? };
+                by_id.insert(member.id.clone(), member);
+            }
+        }
+        Ok(by_id.into_values().collect())
+    }
+
+    /// Removes the record of a process that is known to be gone. Returns whether there was one.
+    pub async fn forget(&self, id: &str) -> Result<bool, Error> {
+        let name = format!("{MEMBERS}{id}");
+        let Some(record) = self.keys.get(&name).await? else { return Ok(false) };
+
+        // A process that has written its record since is not gone.
+        let is_unchanged = Compare::mod_revision(record.key(), CompareOp::Equal, record.mod_revision());
+        let deletion = Txn::new().when([is_unchanged]).and_then([TxnOp::delete(record.key(), None)]);
+        self.keys.transact(Size::Small, deletion).await?;
+        Ok(true)
+    }
+}
