@@ -5,3 +5,4 @@ mod redis;
 mod released;
 mod reload;
 mod shift;
+mod sources;

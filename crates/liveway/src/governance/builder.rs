@@ -10,18 +10,17 @@ use http::{Request, Response};
 use liveway_policy::load::{Loader, Options, Policy};
 use liveway_policy::space::UnitFunction;
 use liveway_policy::{Document, Instance, Location};
-use tokio::task::JoinSet;
 use tower::{BoxError, Layer, Service};
 
-use crate::BoxFuture;
 use crate::error::Error;
 use crate::governance::{CODE, Core, Governance};
 use crate::protocol::body::Body;
 use crate::runtime::Runtime;
 use crate::runtime::settings::Settings;
+use crate::runtime::source_control::SourceControl;
 use crate::runtime::store::Store;
 use crate::source::files::Files;
-use crate::source::{Feed, Opening, Source, WritableSources, opening};
+use crate::source::{Feed, Opening, Source, WritableSources, run_blocking};
 use crate::transport::{Connector, Pool, Transport};
 
 /// The settings of a [`Governance`]. One that cannot be used is reported by [`build`](Self::build).
@@ -86,7 +85,7 @@ impl Builder {
 
     /// Adds a source of documents or instances. What all the sources hold is one policy.
     pub fn source(mut self, source: impl Source) -> Self {
-        self.sources.push(opening(source));
+        self.sources.push(Opening::new(source));
         self
     }
 
@@ -305,12 +304,14 @@ impl Builder {
         }
 
         let writable = Arc::default();
-        let mut watches = Vec::new();
-        let started = start(&store, &writable, self.sources, &mut watches).await;
+        let control = SourceControl::default();
+        let started = start(&store, &writable, self.sources, &control).await;
+        // Even after a failure the sources that have loaded are watched, or etcd's could not deregister.
+        control.start_watching();
 
         let network = Transport::new(Pool::start(self.connector));
         let transport = self.attempt_layers.into_iter().rfold(network, |inner, wrap| wrap(inner));
-        let runtime = Arc::new(Runtime::new(store, JoinSet::from_iter(watches)));
+        let runtime = Arc::new(Runtime::new(store, control));
         let core = Core { runtime, writable, transport, leaving: false.into(), recorder: Default::default() };
         let governance = Governance(Arc::new(core));
         if let Err(error) = started {
@@ -325,18 +326,23 @@ impl Builder {
     }
 }
 
-/// Loads each source, and then the policy that they make together. The watch of each source that has loaded
-/// is added to `watches`, even if a later step fails.
+/// Loads each source, and then the policy that they make together.
 async fn start(
     store: &Arc<Store>,
     writable: &Arc<WritableSources>,
     sources: Vec<Opening>,
-    watches: &mut Vec<BoxFuture<()>>,
+    control: &SourceControl,
 ) -> Result<(), Error> {
-    for (position, open) in (CODE + 1..).zip(sources) {
-        watches.push(open(Feed::new(store, writable, position)).await?);
+    if sources.is_empty() {
+        // What is given in code is compiled on the caller's thread, as it is by `set_policy`.
+        store.start()?;
+    } else {
+        for (position, source) in (CODE + 1..).zip(sources) {
+            source.load(Feed::new(store, writable, position), control.signals()).await?;
+        }
+        let store = store.clone();
+        run_blocking(move || store.start()).await.map_err(Error::of_source)??;
     }
-    store.start()?;
 
     let snapshot = &store.view.load().snapshot;
     match snapshot.here.fault(&snapshot.policy) {

@@ -15,6 +15,7 @@ pub(crate) mod rate_limits;
 pub(crate) mod redis;
 mod retry_budget;
 pub(crate) mod settings;
+pub(crate) mod source_control;
 pub(crate) mod store;
 #[cfg(feature = "opentelemetry")]
 pub(crate) mod tracer;
@@ -25,27 +26,27 @@ use std::fmt;
 use std::sync::Arc;
 
 use liveway_policy::load::Loader;
-use tokio::task::JoinSet;
 
 use self::settings::Settings;
+use self::source_control::SourceControl;
 use self::store::Store;
 
 /// What every layer of one governance holds. The sources are watched for as long as it lives.
 pub(crate) struct Runtime {
     pub(crate) store: Arc<Store>,
-    /// The sources' tasks, which end when this is dropped.
-    _tasks: JoinSet<()>,
+    /// The sources end when this is dropped.
+    _sources: SourceControl,
 }
 
 impl Runtime {
-    pub(crate) fn new(store: Arc<Store>, tasks: JoinSet<()>) -> Self {
-        Self { store, _tasks: tasks }
+    pub(crate) fn new(store: Arc<Store>, sources: SourceControl) -> Self {
+        Self { store, _sources: sources }
     }
 
     /// One that knows no service, and never will.
     pub(crate) fn without_policy() -> Self {
         let store = Store::new(Arc::new(Settings::new("")), Loader::default(), 0);
-        Self::new(Arc::new(store), JoinSet::new())
+        Self::new(Arc::new(store), SourceControl::default())
     }
 }
 

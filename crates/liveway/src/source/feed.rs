@@ -24,7 +24,7 @@ impl Feed {
     }
 
     /// Replaces this source's documents. If the policy would not load, the last good one stays and
-    /// the error is reported. It compiles on the calling thread: a large policy wants `spawn_blocking`.
+    /// the error is reported. It compiles on the calling thread.
     pub fn documents(&self, documents: impl IntoIterator<Item = Document>) -> Result<(), Diagnostics> {
         match self.store() {
             Some(store) => store.set_documents(self.position, documents.into_iter().collect()),

@@ -1,12 +1,15 @@
-//! The trait that every source implements, and the form in which the builder holds a source.
+//! The trait that every source implements.
 
 use tower::BoxError;
 
 use super::feed::Feed;
-use crate::BoxFuture;
-use crate::error::Error;
 
 /// Something that knows policy documents or instances, and when they change.
+///
+/// Both methods are polled on the blocking threads of the runtime that builds the governance. So they may
+/// compute or block, and hold up no request and no other source. They still use that runtime's timers, sockets
+/// and paused clock. A task that they start with `tokio::spawn` runs among the requests, so feed from the
+/// methods themselves.
 ///
 /// ```
 /// use liveway::source::{Feed, Source};
@@ -33,23 +36,6 @@ pub trait Source: Send + 'static {
     /// Feeds what is known now. An error fails [`build`](crate::Builder::build).
     fn load(&mut self, feed: &Feed) -> impl Future<Output = Result<(), BoxError>> + Send;
 
-    /// Feeds each change, in a task that ends with the [`Governance`](crate::Governance).
+    /// Feeds each change, until the [`Governance`](crate::Governance) is dropped.
     fn watch(self, feed: Feed) -> impl Future<Output = ()> + Send;
-}
-
-/// A source of any type that has not loaded yet. Given its feed, it loads and returns its watch.
-pub(crate) type Opening = Box<dyn FnOnce(Feed) -> BoxFuture<Result<Watch, Error>> + Send>;
-
-/// The future of [`Source::watch`], which the builder spawns.
-type Watch = BoxFuture<()>;
-
-/// Erases the type of a source. `dyn Source` cannot do that, because the trait's methods are async.
-pub(crate) fn opening(mut source: impl Source) -> Opening {
-    Box::new(|feed| {
-        Box::pin(async move {
-            source.load(&feed).await.map_err(Error::of_source)?;
-            let watch: Watch = Box::pin(source.watch(feed));
-            Ok(watch)
-        })
-    })
 }

@@ -10,6 +10,7 @@ mod etcd;
 mod feed;
 pub(crate) mod files;
 mod interface;
+mod running;
 pub(crate) mod storage;
 mod writable;
 
@@ -19,5 +20,5 @@ pub use self::dns::Dns;
 pub use self::etcd::Etcd;
 pub use self::feed::Feed;
 pub use self::interface::Source;
-pub(crate) use self::interface::{Opening, opening};
+pub(crate) use self::running::{Opening, run_blocking};
 pub(crate) use self::writable::WritableSources;

@@ -8,13 +8,13 @@ use std::time::Duration;
 
 use notify::{Event, EventKind, RecommendedWatcher, RecursiveMode, Watcher};
 use tokio::sync::Notify;
-use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 use tower::BoxError;
 
 use self::watched::{Stability, WatchedFiles};
 use super::feed::Feed;
 use super::interface::Source;
+use super::running::run_blocking;
 use super::storage::disk::folder_of;
 
 /// How often the files are read without an event: some file systems send none.
@@ -48,7 +48,7 @@ impl Source for Files {
 
         loop {
             let files = self.0.clone();
-            let stability = spawn_blocking(move || files.poll()).await.unwrap_or(Stability::Settled);
+            let stability = run_blocking(move || files.poll()).await.unwrap_or(Stability::Settled);
             if stability == Stability::Settled {
                 let _ = timeout(POLL_INTERVAL, changed.notified()).await;
             }
