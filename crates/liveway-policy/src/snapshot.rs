@@ -9,7 +9,7 @@ use crate::lane::Tagging;
 use crate::load::Loaded;
 use crate::location::Location;
 use crate::policy::Policy;
-use crate::pool::Pool;
+use crate::pool::{Change, Pool};
 use crate::service::Service;
 
 /// A service that can be called: its policy, its instances, and the state that its callers keep.
@@ -67,6 +67,24 @@ impl<S> Snapshot<S> {
         let instances = if service.is_external { &[] } else { instances };
         let pool = Pool::new(&service, instances, &self.policy, &self.here);
         let state = state(&service, &pool);
+
+        self.targets.insert_mut(service.name.clone(), Arc::new(Target { service, pool, state }));
+    }
+
+    /// Replaces `target`, which is of this snapshot's policy, with one in which single instances have changed.
+    ///
+    /// No two changes may be of one address. `state` is given the new pool, and the positions in it that have
+    /// been filled or vacated. Every other member is where it was.
+    pub fn change(
+        &mut self,
+        target: &Target<S>,
+        changes: &[Change],
+        state: impl FnOnce(&Pool, &[usize]) -> S,
+    ) {
+        let service = target.service.clone();
+        let changes = if service.is_external { &[] } else { changes };
+        let (pool, positions) = target.pool.changed(changes, &service, &self.policy, &self.here);
+        let state = state(&pool, &positions);
 
         self.targets.insert_mut(service.name.clone(), Arc::new(Target { service, pool, state }));
     }

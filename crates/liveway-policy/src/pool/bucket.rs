@@ -1,9 +1,10 @@
 //! Buckets, and what decides which bucket an instance is in.
 
-use std::ops::Range;
+use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::roster::Roster;
 use crate::Text;
 use crate::format::service::ServiceType;
 use crate::here::Here;
@@ -14,12 +15,10 @@ use crate::service::Service;
 use crate::space::Standing;
 
 /// The members of a pool that no routing step can tell apart.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Bucket {
-    /// Their positions in `Pool::members`.
-    pub members: Range<usize>,
-    /// The sum of their weights.
-    pub weight: u64,
+    pub(super) members: Roster,
+    pub(super) key: Arc<BucketKey>,
     pub standing: Standing,
     /// Whether their `state` label lets them be called.
     pub healthy: bool,
@@ -27,8 +26,20 @@ pub struct Bucket {
     pub(super) is_drained: bool,
 }
 
+impl Bucket {
+    pub(super) fn new(key: BucketKey, members: Roster) -> Self {
+        Self {
+            members,
+            standing: key.standing,
+            healthy: key.healthy,
+            is_drained: key.is_drained,
+            key: Arc::new(key),
+        }
+    }
+}
+
 /// All that routing can see of an instance. Instances with equal keys share a bucket.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct BucketKey {
     /// The service group in lower case, or `""` for the default group.
     pub(super) group: Text,
@@ -45,14 +56,14 @@ pub(super) struct BucketKey {
 }
 
 /// A lane and its lane space, with the defaults filled in.
-#[derive(Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct LaneId {
     pub(crate) space: Text,
     pub(crate) code: Text,
 }
 
 /// One of the lanes that an instance serves.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct LaneMembership {
     pub(super) lane: LaneId,
     /// Whether the instance has this lane by an OpenSergo label.

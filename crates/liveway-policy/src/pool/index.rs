@@ -3,7 +3,7 @@
 use super::set::Set;
 
 /// The buckets under each of a few keys, such as a pool's units. Look-up is a linear search.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Index<K> {
     entries: Vec<(K, Set)>,
 }

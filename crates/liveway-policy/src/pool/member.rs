@@ -10,14 +10,16 @@ use crate::location::Location;
 const DEFAULT_WARMUP_MILLIS: u64 = 120_000;
 
 /// An instance, with what balancers need to know about it.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Member {
     pub instance: Arc<Instance>,
     /// The position of its bucket in `Pool::buckets`.
     pub bucket: usize,
+    /// Its index among the members of its bucket.
+    pub(super) rank: usize,
     /// Its weight once it is warm.
     pub weight: u32,
-    /// A hash of its address, which is the same in every process.
+    /// A hash of its address, which is the same in every process. Members are told apart by it.
     pub hash: u64,
     warmup: Option<Warmup>,
 }
@@ -40,13 +42,19 @@ impl Warmup {
     }
 }
 
+/// The [`Member::hash`] of an address.
+pub(super) fn hash_of(address: &str) -> u64 {
+    stable_hash(address.as_bytes())
+}
+
 impl Member {
-    pub(super) fn new(instance: &Arc<Instance>, bucket: usize) -> Self {
+    pub(super) fn new(instance: &Arc<Instance>, bucket: usize, rank: usize) -> Self {
         Self {
             instance: instance.clone(),
             bucket,
+            rank,
             weight: instance.weight,
-            hash: stable_hash(instance.address().as_bytes()),
+            hash: hash_of(instance.address()),
             warmup: Warmup::of(&instance.location),
         }
     }

@@ -2,11 +2,18 @@
 //!
 //! Instances that no routing step can tell apart share a bucket, and the steps narrow a set of
 //! buckets. So a decision costs the same for ten instances as for ten thousand.
+//!
+//! A pool is immutable. A change makes a copy, which shares all but a few chunks with it.
 
 mod bucket;
+mod change;
 mod index;
 mod member;
+mod roster;
 mod set;
+mod table;
+#[cfg(test)]
+mod tests;
 mod usable;
 
 use std::collections::BTreeMap;
@@ -14,9 +21,13 @@ use std::sync::Arc;
 
 pub use self::bucket::Bucket;
 use self::bucket::{BucketKey, LaneId, LaneMembership};
+pub use self::change::Change;
 use self::index::Index;
 pub use self::member::Member;
+use self::member::hash_of;
+use self::roster::{Entry, Roster};
 pub use self::set::Set;
+pub use self::table::MemberTable;
 pub use self::usable::{Mark, Outage, Pass, Usable};
 use crate::here::Here;
 use crate::instance::Instance;
@@ -26,13 +37,16 @@ use crate::space::Standing;
 use crate::{Map, Text};
 
 /// The instances of one service as one caller sees them, with the sets of buckets that routing asks for.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Pool {
-    /// The instances, sorted by bucket and then by address.
-    pub members: Vec<Member>,
+    /// The instances. A member is named by its position here.
+    pub members: MemberTable<Member>,
+    /// A bucket that has lost its last member stays, so that the others keep their positions. It is in no set.
     pub buckets: Vec<Bucket>,
-    /// For each member, the sum of its own weight and the weights before it in its bucket.
-    running_weights: Vec<u64>,
+    by_hash: PositionsByHash,
+    /// The positions in `members` that removals have left.
+    vacant_positions: rpds::Stack<usize, archery::ArcTK>,
+    http2_member_count: usize,
     /// Whether any member has the label `protocol: h2`.
     pub has_http2_members: bool,
     /// Whether any member has weight 0.
@@ -57,54 +71,72 @@ pub struct Pool {
     pub(crate) destinations: Vec<Set>,
 }
 
+/// From the hash of an address to its member, in a map whose clones share their entries.
+#[derive(Clone, Debug)]
+struct PositionsByHash(rpds::HashTrieMap<u64, usize, archery::ArcTK, foldhash::fast::RandomState>);
+
+impl Default for PositionsByHash {
+    fn default() -> Self {
+        Self(rpds::HashTrieMap::new_with_hasher_and_ptr_kind(Default::default()))
+    }
+}
+
 impl Pool {
     /// Sorts a service's instances into buckets. Of two instances with one address, the later counts.
     pub(crate) fn new(service: &Service, instances: &[Arc<Instance>], policy: &Policy, here: &Here) -> Self {
-        let by_address: Map<_, _> = instances.iter().map(|instance| (instance.address(), instance)).collect();
+        let distinct: Map<_, _> =
+            instances.iter().map(|instance| (hash_of(instance.address()), instance)).collect();
+        let mut members = Vec::with_capacity(distinct.len());
         let mut by_bucket = BTreeMap::<_, Vec<_>>::new();
-        for instance in by_address.into_values() {
+        for instance in distinct.into_values() {
             by_bucket.entry(BucketKey::of(instance, service, policy, here)).or_default().push(instance);
         }
 
+        let mut buckets = Vec::with_capacity(by_bucket.len());
+        for (key, mut instances) in by_bucket {
+            instances.sort_by_key(|instance| instance.address());
+            let mut entries = Vec::with_capacity(instances.len());
+            for (rank, instance) in instances.into_iter().enumerate() {
+                entries.push(Entry::new(members.len(), instance.weight));
+                members.push(Member::new(instance, buckets.len(), rank));
+            }
+            buckets.push(Bucket::new(key, Roster::new(&entries)));
+        }
+
+        let mut by_hash = PositionsByHash::default();
+        for (position, member) in members.iter().enumerate() {
+            by_hash.0.insert_mut(member.hash, position);
+        }
+
+        let http2_member_count = members.iter().filter(|member| member.instance.speaks_h2()).count();
+        Self { members: members.into(), buckets, by_hash, http2_member_count, ..Self::default() }
+            .indexed(service)
+    }
+
+    /// The same members and buckets, with all that follows from them worked out anew.
+    fn indexed(self, service: &Service) -> Self {
         let mut pool = Self {
-            members: Vec::with_capacity(instances.len()),
+            members: self.members,
+            by_hash: self.by_hash,
+            vacant_positions: self.vacant_positions,
+            http2_member_count: self.http2_member_count,
+            has_http2_members: self.http2_member_count > 0,
             destinations: vec![Set::default(); service.destinations.len()],
             ..Self::default()
         };
-        for (key, mut instances) in by_bucket {
-            instances.sort_by_key(|instance| instance.address());
-            pool.add_bucket(key, &instances);
+        for (index, bucket) in self.buckets.iter().enumerate() {
+            if !bucket.members.is_empty() {
+                pool.index_bucket(index, &bucket.key);
+            }
         }
+        pool.buckets = self.buckets;
         pool
     }
 
-    fn add_bucket(&mut self, key: BucketKey, instances: &[&Arc<Instance>]) {
-        let bucket = self.buckets.len();
-        let first_member = self.members.len();
-
-        let mut weight = 0;
-        for instance in instances {
-            weight += u64::from(instance.weight);
-            self.has_http2_members |= instance.speaks_h2();
-            self.running_weights.push(weight);
-            self.members.push(Member::new(instance, bucket));
-        }
-
-        let members = first_member..self.members.len();
-        self.buckets.push(Bucket {
-            members,
-            weight,
-            standing: key.standing,
-            healthy: key.healthy,
-            is_drained: key.is_drained,
-        });
-        self.has_drained |= key.is_drained;
-        self.index_bucket(bucket, key);
-    }
-
     /// Enters a bucket into every set that it belongs to.
-    fn index_bucket(&mut self, bucket: usize, key: BucketKey) {
-        self.groups.add(key.group, bucket);
+    fn index_bucket(&mut self, bucket: usize, key: &BucketKey) {
+        self.has_drained |= key.is_drained;
+        self.groups.add(key.group.clone(), bucket);
 
         match key.standing {
             Standing::In { unit, cell } => {
@@ -120,14 +152,14 @@ impl Pool {
             Standing::Lost => {}
         }
 
-        for LaneMembership { lane, by_label } in key.lanes {
-            if by_label && !self.labelled_lanes.contains(&lane.code) {
+        for LaneMembership { lane, by_label } in &key.lanes {
+            if *by_label && !self.labelled_lanes.contains(&lane.code) {
                 self.labelled_lanes.push(lane.code.clone());
             }
-            self.lanes.add(lane, bucket);
+            self.lanes.add(lane.clone(), bucket);
         }
 
-        for destination in key.destinations {
+        for &destination in &key.destinations {
             self.destinations[destination].insert(bucket);
         }
 
@@ -144,12 +176,17 @@ impl Pool {
 
     /// Whether the pool has instances, and all of them are outside every live space.
     pub(crate) fn is_all_spaceless(&self) -> bool {
-        !self.buckets.is_empty() && self.spaceless.iter().count() == self.buckets.len()
+        !self.members.is_empty() && self.size(&self.spaceless) == self.members.len()
+    }
+
+    /// The member whose address has this [hash](Member::hash).
+    pub fn member_with_hash(&self, hash: u64) -> Option<usize> {
+        self.by_hash.0.get(&hash).copied()
     }
 
     /// The positions in `members` of the members of `set`.
     pub fn members_of<'a>(&'a self, set: &'a Set) -> impl Iterator<Item = usize> + Clone {
-        set.iter().flat_map(|bucket| self.buckets[bucket].members.clone())
+        set.iter().flat_map(|bucket| self.buckets[bucket].members.iter())
     }
 
     /// The number of members in `set`.
@@ -161,7 +198,7 @@ impl Pool {
     /// The total weight of the members of `set`.
     #[inline]
     pub fn weight(&self, set: &Set) -> u64 {
-        set.iter().map(|bucket| self.buckets[bucket].weight).sum()
+        set.iter().map(|bucket| self.buckets[bucket].members.weight()).sum()
     }
 
     /// The member at `position` when the members of `set` are counted off.
@@ -169,7 +206,7 @@ impl Pool {
         for bucket in set.iter() {
             let members = &self.buckets[bucket].members;
             if position < members.len() {
-                return Some(members.start + position);
+                return Some(members.nth(position));
             }
             position -= members.len();
         }
@@ -179,21 +216,12 @@ impl Pool {
     /// The member at `point` when the weights of `set` are laid end to end.
     pub fn at_weight(&self, set: &Set, mut point: u64) -> Option<usize> {
         for bucket in set.iter() {
-            let Bucket { members, weight, .. } = &self.buckets[bucket];
-            if point < *weight {
-                return Some(members.start + position_at(&self.running_weights[members.clone()], point));
+            let members = &self.buckets[bucket].members;
+            if point < members.weight() {
+                return Some(members.at_weight(point));
             }
-            point -= weight;
+            point -= members.weight();
         }
         None
     }
-}
-
-/// The position of the first running weight that is above `point`. The last one must be.
-#[inline]
-fn position_at(running_weights: &[u64], point: u64) -> usize {
-    // Weights are nearly always equal, and then this guess is right.
-    let guess = ((point / running_weights[0].max(1)) as usize).min(running_weights.len() - 1);
-    let is_right = running_weights[guess] > point && (guess == 0 || running_weights[guess - 1] <= point);
-    if is_right { guess } else { running_weights.partition_point(|&total| total <= point) }
 }

@@ -24,26 +24,32 @@ pub struct Outage {
 }
 
 /// How many members of one bucket are not fine.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 struct MarkCounts {
     avoided: u32,
     barred: u32,
 }
 
 impl Outage {
-    /// Calls `mark` with the position of each member of the pool.
-    pub fn new(pool: &Pool, mark: impl FnMut(usize) -> Mark) -> Self {
-        let marks: Vec<_> = (0..pool.members.len()).map(mark).collect();
-        let counts =
-            pool.buckets.iter().map(|bucket| MarkCounts::of(&marks[bucket.members.clone()])).collect();
+    /// `marked` has members of the pool by their positions, each once. All the others are fine.
+    pub fn new(pool: &Pool, marked: impl IntoIterator<Item = (usize, Mark)>) -> Self {
+        let mut marks = vec![Mark::Fine; pool.members.positions()];
+        let mut counts = vec![MarkCounts::default(); pool.buckets.len()];
+        for (member, mark) in marked {
+            marks[member] = mark;
+            counts[pool.members[member].bucket].add(mark);
+        }
         Self { marks, counts }
     }
 }
 
 impl MarkCounts {
-    fn of(marks: &[Mark]) -> Self {
-        let count = |wanted| marks.iter().filter(|&&mark| mark == wanted).count() as u32;
-        Self { avoided: count(Mark::Avoided), barred: count(Mark::Barred) }
+    fn add(&mut self, mark: Mark) {
+        match mark {
+            Mark::Fine => {}
+            Mark::Avoided => self.avoided += 1,
+            Mark::Barred => self.barred += 1,
+        }
     }
 
     /// How many of the bucket's members a pass leaves out for their marks.
@@ -109,7 +115,10 @@ impl<'a> Usable<'a> {
 
     #[inline]
     fn admits_if_untried(&self, member: usize) -> bool {
-        !self.is_excluded_by_mark(member) && !self.is_excluded_as_drained(self.pool.members[member].bucket)
+        // Few pools have drained members, and the others are spared looking the member up.
+        let is_drained =
+            self.pool.has_drained && self.is_excluded_as_drained(self.pool.members[member].bucket);
+        !is_drained && !self.is_excluded_by_mark(member)
     }
 
     /// Whether the attempt may go to the member at this position.

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwapOption;
 use liveway_policy::Map;
-use liveway_policy::pool::Pool;
+use liveway_policy::pool::{Member, MemberTable, Pool};
 use liveway_policy::service::{EffectivePolicy, Service};
 
 use super::counters::{Side, Traffic};
@@ -28,7 +28,7 @@ pub(crate) type Target = liveway_policy::snapshot::Target<Callee>;
 /// `Arc` with the one before.
 pub(crate) struct Callee {
     /// One for each member of the pool.
-    pub(crate) instances: Vec<Arc<InstanceState>>,
+    pub(crate) instances: MemberTable<Arc<InstanceState>>,
     /// One for each of the service's effective policies.
     pub(crate) effective_policies: Arc<[PolicyState]>,
     pub(crate) traffic: Arc<Traffic>,
@@ -38,8 +38,6 @@ pub(crate) struct Callee {
     pub(crate) retry_budget: Arc<RetryBudget>,
     /// One for each of the service's effective policies.
     pool_caches: Vec<PoolCache>,
-    /// From the hash of an address to its member. It is built at the first sticky call that needs it.
-    members_by_hash: OnceLock<Map<u64, usize>>,
 }
 
 /// The state of one effective policy that lasts through changes of the pool.
@@ -76,7 +74,7 @@ impl Callee {
         let had_instances_before = before.is_some_and(|before| before.has_had_instances);
 
         Self {
-            instances: instance_states(pool, earlier),
+            instances: pool.members.map(|member| state_of(member, earlier)),
             effective_policies,
             traffic,
             failure_log: settings.failure_log.clone(),
@@ -84,7 +82,6 @@ impl Callee {
             health_version: before.map(|before| before.health_version.clone()).unwrap_or_default(),
             retry_budget: before.map(|before| before.retry_budget.clone()).unwrap_or_default(),
             pool_caches: service.effective_policies.iter().map(|_| PoolCache::default()).collect(),
-            members_by_hash: OnceLock::new(),
         }
     }
 
@@ -95,14 +92,6 @@ impl Callee {
             let random_cursor = || AtomicUsize::new(fastrand::u16(..).into());
             std::iter::repeat_with(random_cursor).take(pool.buckets.len() * CURSORS_PER_BUCKET).collect()
         })
-    }
-
-    /// The member of the pool whose address has this hash.
-    pub(crate) fn member(&self, pool: &Pool, hash: u64) -> Option<usize> {
-        let members_by_hash = self.members_by_hash.get_or_init(|| {
-            pool.members.iter().enumerate().map(|(index, member)| (member.hash, index)).collect()
-        });
-        members_by_hash.get(&hash).copied()
     }
 
     /// The instances to keep away from. The pool is looked through only after their health has changed.
@@ -121,8 +110,8 @@ impl Callee {
             return None;
         }
 
-        let cache = &self.pool_caches[effective.index].outage;
-        if let Some(known) = cache.load().as_ref()
+        let cache = &self.pool_caches[effective.index];
+        if let Some(known) = cache.outage.load().as_ref()
             && known.is_current(health_version, group_size.is_some(), now)
         {
             return known.outage.is_some().then(|| known.clone());
@@ -137,21 +126,19 @@ impl Callee {
             now,
         };
         let known = Arc::new(survey.run(health_version));
-        cache.store(Some(known.clone()));
+        cache.outage.store(Some(known.clone()));
         Some(known)
     }
 }
 
-/// The state of each member of `pool`. An instance keeps the state that its address had in `earlier`.
-fn instance_states(pool: &Pool, earlier: Option<&Target>) -> Vec<Arc<InstanceState>> {
-    let known: Map<u64, &Arc<InstanceState>> = match earlier {
-        Some(earlier) => {
-            let hashes = earlier.pool.members.iter().map(|member| member.hash);
-            hashes.zip(&earlier.state.instances).collect()
-        }
-        None => Map::default(),
-    };
-    pool.members.iter().map(|member| known.get(&member.hash).copied().cloned().unwrap_or_default()).collect()
+/// The state that the member's address had in `earlier`, or else a new one.
+fn state_of(member: &Member, earlier: Option<&Target>) -> Arc<InstanceState> {
+    if let Some(earlier) = earlier
+        && let Some(position) = earlier.pool.member_with_hash(member.hash)
+    {
+        return earlier.state.instances[position].clone();
+    }
+    Arc::default()
 }
 
 /// The state of each effective policy of `service`. Breakers and limiters are carried over from `earlier` by

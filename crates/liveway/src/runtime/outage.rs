@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use liveway_policy::pool::{Mark, Outage, Pool};
+use liveway_policy::pool::{Mark, MemberTable, Outage, Pool};
 use liveway_policy::service::{Breaker, BreakerSettings, Level};
 
 use crate::clock::{NEVER, Nanos};
@@ -36,7 +36,7 @@ impl KnownOutage {
 pub(super) struct Survey<'a> {
     pub(super) pool: &'a Pool,
     /// One for each member of the pool.
-    pub(super) instances: &'a [Arc<InstanceState>],
+    pub(super) instances: &'a MemberTable<Arc<InstanceState>>,
     pub(super) breaker_policies: &'a [Breaker],
     /// One for each of `breaker_policies`.
     pub(super) breaker_sets: &'a [Arc<BreakerSet>],
@@ -56,11 +56,12 @@ impl Survey<'_> {
     pub(super) fn run(&self, health_version: u64) -> KnownOutage {
         let policies = self.barring_policies();
         let mut valid_until = NEVER;
-        let outage = Outage::new(self.pool, |member| {
-            let (mark, marked_until) = self.mark(&self.instances[member], &policies);
+        let marks = self.instances.entries().map(|(member, instance)| {
+            let (mark, marked_until) = self.mark(instance, &policies);
             valid_until = valid_until.min(marked_until);
-            mark
+            (member, mark)
         });
+        let outage = Outage::new(self.pool, marks);
 
         let is_any_marked = valid_until != NEVER;
         KnownOutage {

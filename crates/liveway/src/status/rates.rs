@@ -89,7 +89,7 @@ struct Flow {
 /// A flow for each position that has an instance, even if nothing goes there.
 fn flows(target: &Target, history: &ServiceHistory, lanes: &Lanes) -> Json {
     let mut flows = BTreeMap::<Position<'_>, Flow>::new();
-    for (member, state) in target.pool.members.iter().zip(&target.state.instances) {
+    for (member, state) in target.pool.members.iter().zip(target.state.instances.iter()) {
         let rates = history.rates_of(member.instance.address());
         let flow = flows.entry(Position::of(member, lanes)).or_default();
         flow.attempts += rates.attempts;

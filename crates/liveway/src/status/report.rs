@@ -85,7 +85,7 @@ impl<'a> Totals<'a> {
             totals.lanes.insert(&lane.code, Total::default());
         }
         for target in targets {
-            for (member, state) in target.pool.members.iter().zip(&target.state.instances) {
+            for (member, state) in target.pool.members.iter().zip(target.state.instances.iter()) {
                 totals.add(member, state, lanes);
             }
         }
@@ -174,7 +174,9 @@ fn rule(rule: &Rule, spaces: &Spaces) -> Json {
 }
 
 fn service(target: &Target) -> Json {
-    let listed = target.pool.members.iter().zip(&target.state.instances).take(MAX_LISTED_INSTANCES);
+    let mut members: Vec<_> = target.pool.members.iter().zip(target.state.instances.iter()).collect();
+    members.sort_by_key(|(member, _)| (member.bucket, member.instance.address()));
+    let listed = members.into_iter().take(MAX_LISTED_INSTANCES);
     json!({
         "name": target.service.name.as_str(),
         "calls": outcomes(&target.state.traffic),

@@ -147,7 +147,7 @@ impl ServiceHistory {
     fn read_instances(&mut self, target: &Target, now: Nanos) {
         // The totals of an instance that has left stay behind in `before`.
         let mut before = std::mem::take(&mut self.instances);
-        for (member, state) in target.pool.members.iter().zip(&target.state.instances) {
+        for (member, state) in target.pool.members.iter().zip(target.state.instances.iter()) {
             let address = member.instance.address();
             let mut totals = before.remove(address).unwrap_or_default();
             if totals.len() > INSTANCE_INTERVALS {

@@ -37,7 +37,7 @@ impl Stickiness {
         let pool = &call.target.pool;
         let bindings = &call.policy_state().bindings;
         let bound = bindings.get(self.key);
-        let bound_member = bound.and_then(|hash| call.target.state.member(pool, hash));
+        let bound_member = bound.and_then(|hash| pool.member_with_hash(hash));
 
         let member = match bound_member {
             Some(member) if candidates.holds(member) => member,

@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
 use liveway_policy::draw::Draw;
-use liveway_policy::pool::Set;
+use liveway_policy::pool::{MemberTable, Set};
 use liveway_policy::route::Routed;
 use liveway_policy::service::{Balance, Balancer};
 
@@ -31,7 +31,7 @@ pub(crate) const CURSORS_PER_BUCKET: usize = 8;
 pub(crate) struct Candidates<'a> {
     pub(crate) routed: &'a Routed<'a>,
     /// One for each member of the pool, whether it is a candidate or not.
-    pub(crate) instances: &'a [Arc<InstanceState>],
+    pub(crate) instances: &'a MemberTable<Arc<InstanceState>>,
     pub(crate) now: Nanos,
 }
 
