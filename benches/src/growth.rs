@@ -125,6 +125,25 @@ fn loading(services: usize) -> [f64; 3] {
     std::array::from_fn(|index| median(runs.iter().map(|run| run[index]).collect()))
 }
 
+/// One instance joins a service of `count` others, changes its weight and leaves, again and again.
+///
+/// The others are listed in a document, so that what is fed is the change alone, as it is from etcd.
+pub fn single_changes(count: usize) -> Work {
+    let mut others = instances("back", count + 1);
+    let joining = others.pop().unwrap();
+    let entries = Vec::from_iter(others.iter().map(|instance| instance.to_json().to_string()));
+    let listed = Document::new("instances.json", format!(r#"{{"instances": [{}]}}"#, entries.join(",")));
+    let governance = build(front(&[SPACE, LANES, &service("back", &[UNIT, RESILIENCE])]).policy(listed));
+
+    let states = [Some(joining.clone()), Some(joining.weight(50)), None];
+    let step = AtomicUsize::new(0);
+    plain(move || {
+        let version = governance.version();
+        governance.set_instances("back", states[step.fetch_add(1, Ordering::Relaxed) % states.len()].clone());
+        governance.version() > version
+    })
+}
+
 /// Resident megabytes after each quarter of a million hops, with tables that requests fill: sticky
 /// users and a breaker for each API.
 fn flat_memory() -> Vec<f64> {
@@ -170,6 +189,9 @@ pub fn run() {
         "ns for a look-up among 10 and 10,000 basic rules",
         compare(1, [10, 10_000].map(basic_rules).each_ref()),
     );
+    let [small, medium, large] = compare(1, [100, 1_000, 10_000].map(single_changes).each_ref());
+    row("ns for one change among 100 and 1,000 instances", [small, medium]);
+    row("ns for one change among 100 and 10,000 instances", [small, large]);
     let loads = [1_000, 10_000].map(loading);
     row("ms to load 1,000 and 10,000 services of 10 instances", loads.map(|load| load[0] * 1e3));
     row("Peak MB of that process", loads.map(|load| load[1]));

@@ -28,8 +28,26 @@ fn main() {
     }
 }
 
+/// Each test holds this, because the allocator counts for all threads together.
+#[cfg(test)]
+static COUNTING: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+
+#[test]
+fn a_change_among_ten_thousand_instances_allocates_little_more_than_among_a_hundred() {
+    let _counting = COUNTING.lock();
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    let [small, large] = [100, 10_000].map(|count| {
+        let work = liveway_benches::growth::single_changes(count);
+        let region = Region::new(ALLOCATOR);
+        runtime.block_on(work(300));
+        region.change().bytes_allocated / 300
+    });
+    assert!(large < 3 * small, "{small} and {large} bytes");
+}
+
 #[test]
 fn a_hop_allocates_fourteen_times() {
+    let _counting = COUNTING.lock();
     let [ours, _] = count(rows().iter().find(|row| row.name == "A whole hop").unwrap());
     assert!((ours - 14.0).abs() < 0.05, "{ours}");
 }

@@ -1,3 +1,4 @@
+mod changes;
 mod dns;
 mod etcd;
 mod etcd_faults;

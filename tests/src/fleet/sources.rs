@@ -133,6 +133,28 @@ async fn files_are_compiled_on_another_thread_and_log_to_this_ones_subscriber() 
     assert!(!threads.lock().unwrap().contains(&thread::current().id()));
 }
 
+#[tokio::test]
+async fn instances_change_while_a_policy_is_being_loaded() {
+    let governance = govern("caller", &[], "a").await;
+    let version = governance.version();
+
+    // This runs in the middle of the load.
+    let same_governance = governance.clone();
+    let change_instances = move |message: &str| {
+        if message == "the policy is loaded" {
+            let governance = same_governance.clone();
+            let change = thread::spawn(move || {
+                governance.set_instances("svc", instances("b"));
+                assert_eq!(governance.reload_error(), None);
+            });
+            block_until("the change", || change.is_finished());
+        }
+    };
+    let subscriber = Registry::default().with(OnEvent(change_instances));
+    tracing::subscriber::with_default(subscriber, || governance.set_policy(documents(&[LANES])).unwrap());
+    assert_eq!(governance.version(), version + 2);
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_source_follows_the_paused_clock_and_spawns_on_the_applications_runtime() {
     let (threads, _subscriber) = threads_that_log("an hour has passed");

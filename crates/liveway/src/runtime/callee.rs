@@ -54,6 +54,16 @@ pub(crate) struct PolicyState {
 struct PoolCache {
     cursors: OnceLock<Box<[AtomicUsize]>>,
     outage: ArcSwapOption<KnownOutage>,
+    /// The last outage of a pool that this one was made from by single changes.
+    earlier_outage: Option<Arc<KnownOutage>>,
+}
+
+impl PoolCache {
+    /// The cache for a changed copy of the pool.
+    fn successor(&self) -> Self {
+        let earlier_outage = self.outage.load_full().or_else(|| self.earlier_outage.clone());
+        Self { earlier_outage, ..Self::default() }
+    }
 }
 
 impl Callee {
@@ -82,6 +92,26 @@ impl Callee {
             health_version: before.map(|before| before.health_version.clone()).unwrap_or_default(),
             retry_budget: before.map(|before| before.retry_budget.clone()).unwrap_or_default(),
             pool_caches: service.effective_policies.iter().map(|_| PoolCache::default()).collect(),
+        }
+    }
+
+    /// The state for a pool that differs from that of `earlier` only at `positions`.
+    pub(super) fn changed(earlier: &Target, pool: &Pool, positions: &[usize]) -> Self {
+        let before = &earlier.state;
+        let mut instances = before.instances.clone();
+        for &position in positions {
+            instances.set(position, pool.members.get(position).map(|member| state_of(member, Some(earlier))));
+        }
+
+        Self {
+            instances,
+            effective_policies: before.effective_policies.clone(),
+            traffic: before.traffic.clone(),
+            failure_log: before.failure_log.clone(),
+            has_had_instances: before.has_had_instances || !pool.members.is_empty(),
+            health_version: before.health_version.clone(),
+            retry_budget: before.retry_budget.clone(),
+            pool_caches: before.pool_caches.iter().map(PoolCache::successor).collect(),
         }
     }
 
@@ -125,7 +155,7 @@ impl Callee {
             group_size,
             now,
         };
-        let known = Arc::new(survey.run(health_version));
+        let known = Arc::new(survey.run(health_version, cache.earlier_outage.as_deref()));
         cache.outage.store(Some(known.clone()));
         Some(known)
     }

@@ -1,104 +1,124 @@
-//! What each source has said, gathered into one policy and one list of instances for each service.
+//! The instances that each source has given, gathered into one list for each service.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use liveway_policy::load::{Loaded, Loader, Policy};
+use liveway_policy::load::{Loaded, Policy};
+use liveway_policy::pool::Change;
 use liveway_policy::request::host_key;
-use liveway_policy::{Diagnostics, Document, Instance, Map, Text};
+use liveway_policy::{Instance, Map, Text};
+
+use super::instance_list::InstanceList;
 
 /// Instances by the name of their service.
-type Fleet = Map<Text, Vec<Arc<Instance>>>;
+type Fleet = Map<Text, InstanceList>;
 
-/// The documents and instances of all the sources. A source is named by its position.
+/// The instances of all the sources. A source is named by its position.
 ///
 /// An instance is either *listed* in a document, or *fed* by a source directly.
 pub(super) struct Inputs {
-    sources: Vec<SourceInput>,
-    loader: Loader,
     /// The instances in the documents that were last published, by their service's own name.
     listed: Fleet,
-    /// Nothing is loaded until every source has been read once, since one may refer to what another holds.
+    /// For each source, by the name that it used, in lower case. That name may be an alias.
+    fed: Vec<Fleet>,
+    /// Nothing is published until every source has been read once, since one may refer to what another holds.
     pub(super) started: bool,
 }
 
-/// The last thing that one source said and that was accepted.
+/// The addresses at which some source's instances have changed, by the name that it has for their service.
+///
+/// A service that a source names for the first time is here even if it has no instances.
 #[derive(Default)]
-struct SourceInput {
-    documents: Vec<Document>,
-    /// By the name that the source used, in lower case. That name may be an alias.
-    fed: Fleet,
+pub(super) struct ChangedAddresses(Vec<(Text, Vec<Text>)>);
+
+impl ChangedAddresses {
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The addresses by the own name of their service, each once.
+    pub(super) fn by_own_name(self, policy: &Policy) -> Map<Text, Vec<Text>> {
+        let mut services = Map::<_, Vec<_>>::default();
+        for (name, addresses) in self.0 {
+            services.entry(policy.service_name(&name)).or_default().extend(addresses);
+        }
+        for addresses in services.values_mut() {
+            addresses.sort_unstable();
+            addresses.dedup();
+        }
+        services
+    }
+
+    /// Edits the list of `name` in `fleet`, and notes the addresses that `edit` returns.
+    fn record(&mut self, fleet: &mut Fleet, name: Text, edit: impl FnOnce(&mut InstanceList) -> Vec<Text>) {
+        let is_new = !fleet.contains_key(&name);
+        let addresses = edit(fleet.entry(name.clone()).or_default());
+        if is_new || !addresses.is_empty() {
+            self.0.push((name, addresses));
+        }
+    }
 }
 
 impl Inputs {
-    pub(super) fn new(loader: Loader, source_count: usize) -> Self {
-        let sources = std::iter::repeat_with(SourceInput::default).take(source_count).collect();
-        Self { sources, loader, listed: Fleet::default(), started: false }
+    pub(super) fn new(source_count: usize) -> Self {
+        let fed = std::iter::repeat_with(Fleet::default).take(source_count).collect();
+        Self { listed: Fleet::default(), fed, started: false }
     }
 
-    pub(super) fn documents(&self, source: usize) -> &[Document] {
-        &self.sources[source].documents
-    }
-
-    /// Returns the documents that the source had before.
-    pub(super) fn replace_documents(&mut self, source: usize, documents: Vec<Document>) -> Vec<Document> {
-        std::mem::replace(&mut self.sources[source].documents, documents)
-    }
-
-    /// Replaces the instances that a source feeds for one service, and returns whether they differ.
+    /// Replaces the instances that a source feeds for one service.
     pub(super) fn replace_fed(
         &mut self,
         source: usize,
         service: &str,
-        instances: Vec<Arc<Instance>>,
-    ) -> bool {
-        let fed = &mut self.sources[source].fed;
-        let name = host_key(service);
-
-        let differs = fed.get(&*name) != Some(&instances);
-        fed.insert(name.as_ref().into(), instances);
-        differs
+        instances: InstanceList,
+    ) -> ChangedAddresses {
+        let mut changed = ChangedAddresses::default();
+        changed.record(&mut self.fed[source], host_key(service).into(), |list| list.replace(instances));
+        changed
     }
 
-    /// Takes over the instances that a load found, and returns the services whose listed instances differ.
-    pub(super) fn replace_listed(&mut self, loaded: &Loaded) -> BTreeSet<Text> {
-        let before = std::mem::replace(&mut self.listed, loaded.policy.by_service(&loaded.instances));
-        let names = self.listed.keys().chain(before.keys());
-        names.filter(|&name| before.get(name) != self.listed.get(name)).cloned().collect()
-    }
+    /// Takes over the instances that a load found.
+    pub(super) fn replace_listed(&mut self, loaded: &Loaded) -> ChangedAddresses {
+        let services = loaded.policy.by_service(&loaded.instances);
+        let mut changed = ChangedAddresses::default();
 
-    /// Compiles the documents of all the sources together.
-    pub(super) fn load(&mut self) -> Result<Loaded, Diagnostics> {
-        let documents: Vec<_> = self.sources.iter().flat_map(|source| &source.documents).cloned().collect();
-        self.loader.load(&documents)
+        for (name, unlisted) in self.listed.extract_if(|name, _| !services.contains_key(name)) {
+            changed.0.push((name, unlisted.iter().map(|instance| instance.address().into()).collect()));
+        }
+        for (name, instances) in services {
+            changed.record(&mut self.listed, name, |list| list.replace(InstanceList::new(instances)));
+        }
+        changed
     }
 
     /// Every name under which instances are listed or fed. There may be aliases and repeats among them.
     pub(super) fn service_names(&self) -> impl Iterator<Item = &Text> {
-        let fed = self.sources.iter().flat_map(|source| source.fed.keys());
-        self.listed.keys().chain(fed)
+        self.listed.keys().chain(self.fed.iter().flat_map(Fleet::keys))
     }
 
-    /// All the instances of the service `name`: those that are listed, and those that are fed under that
-    /// name or one of its aliases.
+    /// All the instances of the service `name`. Of two with one address, the later counts.
     pub(super) fn instances_of(&self, name: &Text, policy: &Policy) -> Vec<Arc<Instance>> {
-        let mut instances = self.listed.get(name).cloned().unwrap_or_default();
+        self.lists_of(name, policy).into_iter().flat_map(InstanceList::iter).cloned().collect()
+    }
+
+    /// The changes that bring a pool of the service `name` up to date at these addresses.
+    pub(super) fn changes_at(&self, name: &Text, addresses: Vec<Text>, policy: &Policy) -> Vec<Change> {
+        let lists = self.lists_of(name, policy);
+        let change_at = |address: Text| match lists.iter().rev().find_map(|list| list.get(&address)) {
+            Some(instance) => Change::Put(instance.clone()),
+            None => Change::Remove(address),
+        };
+        addresses.into_iter().map(change_at).collect()
+    }
+
+    /// The instances that are listed for the service `name`, and those that are fed under that name or one of
+    /// its aliases. A later list wins over an earlier one.
+    fn lists_of(&self, name: &Text, policy: &Policy) -> Vec<&InstanceList> {
+        let mut lists = Vec::from_iter(self.listed.get(name));
 
         let aliases = policy.services.get(name).into_iter().flat_map(|service| &service.aliases);
         for name in std::iter::once(name).chain(aliases) {
-            for source in &self.sources {
-                if let Some(fed) = source.fed.get(name) {
-                    instances.extend_from_slice(fed);
-                }
-            }
+            lists.extend(self.fed.iter().filter_map(|fleet| fleet.get(name)));
         }
-        instances
-    }
-
-    /// The source that holds the document with this name.
-    #[cfg(feature = "gateway")]
-    pub(super) fn source_of(&self, name: &str) -> Option<usize> {
-        let holds_it = |source: &SourceInput| source.documents.iter().any(|document| document.name() == name);
-        self.sources.iter().position(holds_it)
+        lists
     }
 }

@@ -2,9 +2,11 @@
 
 pub(crate) mod callee;
 pub(crate) mod counters;
+mod documents;
 pub(crate) mod failure_log;
 mod handover;
 mod inputs;
+mod instance_list;
 #[cfg(feature = "opentelemetry")]
 mod latency;
 pub(crate) mod outage;

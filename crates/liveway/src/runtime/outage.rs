@@ -16,6 +16,10 @@ use crate::state::breaker::BreakerSet;
 pub(crate) struct KnownOutage {
     /// `None` if no instance was barred or avoided.
     pub(crate) outage: Option<Outage>,
+    /// The members that were barred or avoided.
+    marked: Vec<usize>,
+    /// The positions of the breaker policies that could bar an instance.
+    barring: Vec<usize>,
     /// The service's health version from before the survey.
     health_version: u64,
     /// When the first of the marked instances becomes usable again.
@@ -32,7 +36,7 @@ impl KnownOutage {
     }
 }
 
-/// A look through all the instances of a service, under one effective policy.
+/// A look through the instances of a service, under one effective policy.
 pub(super) struct Survey<'a> {
     pub(super) pool: &'a Pool,
     /// One for each member of the pool.
@@ -47,29 +51,59 @@ pub(super) struct Survey<'a> {
 
 /// A breaker policy whose open breakers bar their instances.
 struct BarringPolicy<'a> {
+    /// The policy's position among the breaker policies.
+    index: usize,
     settings: &'a BreakerSettings,
     set: &'a Arc<BreakerSet>,
 }
 
 impl Survey<'_> {
     /// `health_version` must have been read before, so that a change during the survey outdates its result.
-    pub(super) fn run(&self, health_version: u64) -> KnownOutage {
+    ///
+    /// `earlier` is the outage of a pool that this one was made from by single changes.
+    pub(super) fn run(&self, health_version: u64, earlier: Option<&KnownOutage>) -> KnownOutage {
         let policies = self.barring_policies();
-        let mut valid_until = NEVER;
-        let marks = self.instances.entries().map(|(member, instance)| {
-            let (mark, marked_until) = self.mark(instance, &policies);
-            valid_until = valid_until.min(marked_until);
-            (member, mark)
-        });
-        let outage = Outage::new(self.pool, marks);
+        let barring: Vec<_> = policies.iter().map(|policy| policy.index).collect();
+        let with_breakers = self.group_size.is_some();
 
-        let is_any_marked = valid_until != NEVER;
+        // While no instance's health has changed, those that were fine still are, and so are the new ones.
+        let still_holds = |earlier: &&KnownOutage| {
+            earlier.is_current(health_version, with_breakers, self.now) && earlier.barring == barring
+        };
+        let (marks, valid_until) = match earlier.filter(still_holds) {
+            Some(earlier) => {
+                let if_still_there = |&member: &usize| Some((member, self.instances.get(member)?));
+                self.marks(earlier.marked.iter().filter_map(if_still_there), &policies)
+            }
+            None => self.marks(self.instances.entries(), &policies),
+        };
+
         KnownOutage {
-            outage: is_any_marked.then_some(outage),
+            marked: marks.iter().map(|&(member, _)| member).collect(),
+            outage: (!marks.is_empty()).then(|| Outage::new(self.pool, marks)),
+            barring,
             health_version,
             valid_until,
-            with_breakers: self.group_size.is_some(),
+            with_breakers,
         }
+    }
+
+    /// Those of `members` that are not fine, and the time until which all their marks hold.
+    fn marks<'m>(
+        &self,
+        members: impl Iterator<Item = (usize, &'m Arc<InstanceState>)>,
+        policies: &[BarringPolicy<'_>],
+    ) -> (Vec<(usize, Mark)>, Nanos) {
+        let mut marks = Vec::new();
+        let mut valid_until = NEVER;
+        for (member, instance) in members {
+            let (mark, marked_until) = self.mark(instance, policies);
+            if mark != Mark::Fine {
+                marks.push((member, mark));
+                valid_until = valid_until.min(marked_until);
+            }
+        }
+        (marks, valid_until)
     }
 
     /// The instance-level policies, except those that have more instances open than their cap allows.
@@ -77,9 +111,9 @@ impl Survey<'_> {
         let Some(group_size) = self.group_size else { return Vec::new() };
 
         let mut barring = Vec::new();
-        for (policy, set) in self.breaker_policies.iter().zip(self.breaker_sets) {
+        for (index, (policy, set)) in self.breaker_policies.iter().zip(self.breaker_sets).enumerate() {
             if policy.level == Level::Instance && !set.exceeds_cap(policy.outlier_cap(group_size)) {
-                barring.push(BarringPolicy { settings: &policy.settings, set });
+                barring.push(BarringPolicy { index, settings: &policy.settings, set });
             }
         }
         barring

@@ -13,7 +13,9 @@ use liveway_policy::{Diagnostics, Document, Instance, Map, Text};
 use parking_lot::Mutex;
 
 use super::callee::Callee;
-use super::inputs::Inputs;
+use super::documents::Documents;
+use super::inputs::{ChangedAddresses, Inputs};
+use super::instance_list::InstanceList;
 use super::provided::ProvidedServices;
 use super::settings::Settings;
 use super::view::View;
@@ -24,7 +26,11 @@ use crate::clock::{Nanos, wall};
 pub(crate) struct Store {
     /// Requests read only this, and take none of the locks.
     pub(crate) view: ArcSwap<View>,
-    /// Locked for the whole of a change, so that views are published one at a time.
+    /// Locked for the whole of a change of documents, and before any other lock. Instances can change meanwhile.
+    loader: Mutex<Loader>,
+    /// Changed only by whoever holds `loader`, and locked only for a moment.
+    documents: Mutex<Documents>,
+    /// Locked while a view is built, so that views are published one at a time.
     inputs: Mutex<Inputs>,
     pub(crate) reloads: Mutex<Reloads>,
     /// The write epochs that ended while writes were running.
@@ -49,7 +55,9 @@ impl Store {
     pub(crate) fn new(settings: Arc<Settings>, loader: Loader, source_count: usize) -> Self {
         Self {
             view: ArcSwap::from_pointee(view_of_policy(&Arc::default(), &settings, None, 0)),
-            inputs: Mutex::new(Inputs::new(loader, source_count)),
+            loader: Mutex::new(loader),
+            documents: Mutex::new(Documents::new(source_count)),
+            inputs: Mutex::new(Inputs::new(source_count)),
             reloads: Mutex::default(),
             draining: Mutex::default(),
         }
@@ -57,38 +65,33 @@ impl Store {
 
     /// Loads and publishes what has been gathered. From now on, each change takes effect at once.
     pub(crate) fn start(&self) -> Result<(), Diagnostics> {
-        let inputs = &mut *self.inputs.lock();
-        inputs.started = true;
-        self.reload(inputs)
+        let loader = &mut *self.loader.lock();
+        let documents = self.documents.lock().clone();
+        self.reload(loader, &documents)
     }
 
     /// Replaces one source's documents, unless the policy would then not load.
     pub(crate) fn set_documents(&self, source: usize, documents: Vec<Document>) -> Result<(), Diagnostics> {
-        let inputs = &mut *self.inputs.lock();
-        let before = inputs.replace_documents(source, documents);
+        let loader = &mut *self.loader.lock();
+        let mut proposed = self.documents.lock().clone();
+        let differs = proposed.replace(source, documents);
 
-        let needs_reload = inputs.started && before != inputs.documents(source);
-        if needs_reload && let Err(diagnostics) = self.reload(inputs) {
-            inputs.replace_documents(source, before);
+        let needs_reload = differs && self.inputs.lock().started;
+        if needs_reload && let Err(diagnostics) = self.reload(loader, &proposed) {
             self.report(source, Some(diagnostics.errors().to_string()));
             return Err(diagnostics);
         }
+        *self.documents.lock() = proposed;
         self.report(source, None);
         Ok(())
     }
 
     /// Replaces one source's instances of one service. No other service is looked at.
     pub(crate) fn set_instances(&self, source: usize, service: &str, instances: Vec<Arc<Instance>>) {
+        let instances = InstanceList::new(instances);
         let inputs = &mut *self.inputs.lock();
-        let differs = inputs.replace_fed(source, service, instances);
-        if !inputs.started || !differs {
-            return;
-        }
-
-        let current = self.view.load_full();
-        let mut next = current.successor();
-        rebuild_target(&current.snapshot.policy.service_name(service), inputs, &current, &mut next);
-        self.view.store(Arc::new(next));
+        let changed = inputs.replace_fed(source, service, instances);
+        self.publish_instances(inputs, changed);
     }
 
     /// Says what is wrong with a source, or that nothing is. An error is logged and counted once, however
@@ -125,40 +128,73 @@ impl Store {
     /// The source that holds the document with this name.
     #[cfg(feature = "gateway")]
     pub(crate) fn source_of(&self, name: &str) -> Option<usize> {
-        self.inputs.lock().source_of(name)
+        self.documents.lock().source_of(name)
     }
 
     /// Loads the documents, and publishes the result if they have no errors.
-    fn reload(&self, inputs: &mut Inputs) -> Result<(), Diagnostics> {
-        let loaded = inputs.load()?;
-        let version = self.publish(inputs, &loaded);
+    fn reload(&self, loader: &mut Loader, documents: &Documents) -> Result<(), Diagnostics> {
+        let loaded = loader.load(&documents.all())?;
+        let version = self.publish(&loaded);
         self.note_reload(version, loaded.warnings);
         Ok(())
     }
 
     /// Publishes the view of a load, and returns its version.
-    fn publish(&self, inputs: &mut Inputs, loaded: &Loaded) -> u64 {
-        let current = self.view.load_full();
+    fn publish(&self, loaded: &Loaded) -> u64 {
+        let inputs = &mut *self.inputs.lock();
+        inputs.started = true;
         let relisted = inputs.replace_listed(loaded);
-        // The loader returns the same policy if only documents of instances have changed.
-        let is_new_policy = !Arc::ptr_eq(&loaded.policy, &current.snapshot.policy);
 
-        let (mut next, to_rebuild) = if is_new_policy {
-            let now = current.settings.clock.now();
-            let next = view_of_policy(&loaded.policy, &current.settings, Some(&current), now);
-            (next, all_services(&loaded.policy, inputs, &current))
+        // The loader returns the same policy if only documents of instances have changed.
+        let is_new_policy = !Arc::ptr_eq(&loaded.policy, &self.view.load().snapshot.policy);
+        if is_new_policy {
+            self.publish_policy(inputs, &loaded.policy)
         } else {
-            (current.successor(), relisted)
-        };
-        for name in &to_rebuild {
+            self.publish_changes(inputs, relisted)
+        }
+    }
+
+    /// Publishes the first view of a policy, and returns its version.
+    fn publish_policy(&self, inputs: &Inputs, policy: &Arc<Policy>) -> u64 {
+        let current = self.view.load_full();
+        let now = current.settings.clock.now();
+        let mut next = view_of_policy(policy, &current.settings, Some(&current), now);
+        for name in &all_services(policy, inputs, &current) {
             rebuild_target(name, inputs, &current, &mut next);
         }
 
         let version = next.version;
         self.view.store(Arc::new(next));
-        if is_new_policy {
-            self.end_write_epoch(&current.write_epoch);
+        self.end_write_epoch(&current.write_epoch);
+        version
+    }
+
+    /// Publishes a change of fed instances, if there is one and the store has started.
+    fn publish_instances(&self, inputs: &Inputs, changed: ChangedAddresses) {
+        if inputs.started && !changed.is_empty() {
+            self.publish_changes(inputs, changed);
         }
+    }
+
+    /// Publishes a view in which these addresses are as `inputs` has them, and returns its version.
+    fn publish_changes(&self, inputs: &Inputs, changed: ChangedAddresses) -> u64 {
+        let current = self.view.load_full();
+        let policy = &current.snapshot.policy;
+        let mut next = current.successor();
+
+        for (name, addresses) in changed.by_own_name(policy) {
+            match current.snapshot.target(&name) {
+                Some(target) if !target.pool.is_better_rebuilt(addresses.len()) => {
+                    let changes = inputs.changes_at(&name, addresses, policy);
+                    next.snapshot
+                        .change(target, &changes, |pool, positions| Callee::changed(target, pool, positions));
+                }
+                _ => rebuild_target(&name, inputs, &current, &mut next),
+            }
+        }
+
+        let version = next.version;
+        self.view.store(Arc::new(next));
         version
     }
 
@@ -171,15 +207,17 @@ impl Store {
 
     /// Records a successful load, and logs those of its warnings and notes that the previous load did not have.
     fn note_reload(&self, version: u64, warnings: Diagnostics) {
-        let notes = notes(&self.view.load().snapshot);
-        let reloads = &mut *self.reloads.lock();
-        log_new(&warnings, &reloads.warnings);
-        log_new(&notes, &reloads.logged_notes);
-        tracing::info!(version, "the policy is loaded");
-
+        let notes = notes(&self.view.load_full().snapshot);
+        let mut reloads = self.reloads.lock();
         reloads.loaded_at = wall();
-        reloads.warnings = warnings;
-        reloads.logged_notes = notes;
+        let earlier_warnings = std::mem::replace(&mut reloads.warnings, warnings.clone());
+        let earlier_notes = std::mem::replace(&mut reloads.logged_notes, notes.clone());
+        // Logging may be slow, and requests and other sources take this lock too.
+        drop(reloads);
+
+        log_new(&warnings, &earlier_warnings);
+        log_new(&notes, &earlier_notes);
+        tracing::info!(version, "the policy is loaded");
     }
 }
 

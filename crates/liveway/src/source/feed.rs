@@ -33,6 +33,9 @@ impl Feed {
     }
 
     /// Replaces this source's instances of `service`. The policy is not compiled again.
+    ///
+    /// The list is compared with the one before, and only the instances that differ are indexed. Each call that
+    /// changes something publishes a snapshot, so gather a burst of changes into one call.
     pub fn instances(&self, service: &str, instances: impl IntoIterator<Item = Instance>) {
         if let Some(store) = self.store() {
             store.set_instances(self.position, service, instances.into_iter().map(Arc::new).collect());
