@@ -15,6 +15,7 @@ pub(crate) mod quota_headers;
 pub(crate) mod rate_limits;
 #[cfg(feature = "redis")]
 pub(crate) mod redis;
+mod retired;
 mod retry_budget;
 pub(crate) mod settings;
 pub(crate) mod source_control;

@@ -17,6 +17,7 @@ use super::documents::Documents;
 use super::inputs::{ChangedAddresses, Inputs};
 use super::instance_list::InstanceList;
 use super::provided::ProvidedServices;
+use super::retired::{Leftover, Retired};
 use super::settings::Settings;
 use super::view::View;
 use super::write_epoch::WriteEpoch;
@@ -32,6 +33,7 @@ pub(crate) struct Store {
     documents: Mutex<Documents>,
     /// Locked while a view is built, so that views are published one at a time.
     inputs: Mutex<Inputs>,
+    retired: Retired,
     pub(crate) reloads: Mutex<Reloads>,
     /// The write epochs that ended while writes were running.
     draining: Mutex<Vec<Arc<WriteEpoch>>>,
@@ -58,6 +60,7 @@ impl Store {
             loader: Mutex::new(loader),
             documents: Mutex::new(Documents::new(source_count)),
             inputs: Mutex::new(Inputs::new(source_count)),
+            retired: Retired::default(),
             reloads: Mutex::default(),
             draining: Mutex::default(),
         }
@@ -156,7 +159,8 @@ impl Store {
 
     /// Publishes the first view of a policy, and returns its version.
     fn publish_policy(&self, inputs: &Inputs, policy: &Arc<Policy>) -> u64 {
-        let current = self.view.load_full();
+        // This copy outlives the published view, which requests may then drop without freeing much.
+        let current = View::clone(&self.view.load());
         let now = current.settings.clock.now();
         let mut next = view_of_policy(policy, &current.settings, Some(&current), now);
         for name in &all_services(policy, inputs, &current) {
@@ -166,6 +170,12 @@ impl Store {
         let version = next.version;
         self.view.store(Arc::new(next));
         self.end_write_epoch(&current.write_epoch);
+
+        // A response's body holds its target for longer than the call holds the view.
+        for target in current.snapshot.targets() {
+            self.retired.keep(Leftover::Target(target.clone()));
+        }
+        self.retired.keep(Leftover::Policy(current));
         version
     }
 
@@ -181,6 +191,7 @@ impl Store {
         let current = self.view.load_full();
         let policy = &current.snapshot.policy;
         let mut next = current.successor();
+        let mut replaced = Vec::new();
 
         for (name, addresses) in changed.by_own_name(policy) {
             match current.snapshot.target(&name) {
@@ -189,12 +200,19 @@ impl Store {
                     next.snapshot
                         .change(target, &changes, |pool, positions| Callee::changed(target, pool, positions));
                 }
-                _ => rebuild_target(&name, inputs, &current, &mut next),
+                target => {
+                    rebuild_target(&name, inputs, &current, &mut next);
+                    replaced.extend(target.cloned());
+                }
             }
         }
 
         let version = next.version;
         self.view.store(Arc::new(next));
+        drop(current);
+        for target in replaced {
+            self.retired.keep(Leftover::Target(target));
+        }
         version
     }
 
