@@ -28,6 +28,13 @@ pub fn load(documents: &[Document]) -> Result<Loaded, Diagnostics> {
     Loader::default().load(documents)
 }
 
+/// Reads the instances that one document lists. No policy is compiled, and they are checked against none.
+pub fn read_instances(document: &Document) -> Result<Vec<Arc<Instance>>, Diagnostics> {
+    let mut report = Report::default();
+    let contents = Contents::read(document, &mut report);
+    if report.has_errors() { Err(report.finish().errors()) } else { Ok(contents.instances) }
+}
+
 /// Loads documents repeatedly, and reuses the work of the previous load.
 ///
 /// A document that has not changed is not parsed again. The policy is not compiled again when only

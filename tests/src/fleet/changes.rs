@@ -1,9 +1,13 @@
 //! Instances that come, go and change a few at a time.
 
 use std::collections::BTreeMap;
+use std::time::Instant;
 
-use liveway::Instance;
+use futures_util::future::join_all;
+use liveway::source::Etcd;
+use liveway::{Governance, Instance};
 
+use super::etcd::Cluster;
 use crate::rig::*;
 
 const IN_TURN: &str = "loadBalancePolicy: {policyType: ROUND_ROBIN}";
@@ -76,4 +80,37 @@ async fn the_same_instances_in_another_order_publish_nothing() {
     let version = governance.version();
     governance.set_instances("svc", instances("c a,weight=1 b a"));
     assert_eq!(governance.version(), version);
+}
+
+/// Registers an instance as its process would.
+async fn register(client: &etcd_client::Client, service: &str, host: &str) {
+    let key = format!("/liveway/v1/live/instances/{service}/{host}:80");
+    let value = format!(r#"{{"service": "{service}", "address": "{host}:80"}}"#);
+    client.clone().put(key, value, None).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_burst_in_etcd_is_published_once_a_tick_and_its_repetition_not_at_all() {
+    let etcd = Cluster::start().await;
+    let client = etcd_client::Client::connect([&etcd.url], None).await.unwrap();
+    let rig = Rig::of(Governance::builder("caller").source(Etcd::new([&etcd.url]))).await;
+
+    // The watch brings events in order, so a burst has been taken in once the instance after it is called.
+    let publications_for_burst = async |last: &str| {
+        let version = rig.governance.version();
+        let one = async |number: usize| {
+            register(&client, &format!("s{}", number % 50), &format!("n{number}")).await
+        };
+        join_all((0..500).map(one)).await;
+        register(&client, "svc", last).await;
+        eventually(last, async || rig.run(1).await == last).await;
+        rig.governance.version() - version
+    };
+
+    let started = Instant::now();
+    let publications = publications_for_burst("first").await;
+    let ticks = started.elapsed().as_millis() as u64 / 50 + 2;
+    assert!(publications <= ticks, "{publications} publications in {ticks} ticks");
+
+    assert_eq!(publications_for_burst("second").await, 1);
 }

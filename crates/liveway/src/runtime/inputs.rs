@@ -76,6 +76,22 @@ impl Inputs {
         changed
     }
 
+    /// Makes single changes to the instances that a source feeds for these services.
+    #[cfg(feature = "etcd")]
+    pub(super) fn change_fed(&mut self, source: usize, changes: Map<Text, Vec<Change>>) -> ChangedAddresses {
+        let mut changed = ChangedAddresses::default();
+        for (service, changes) in changes {
+            changed.record(&mut self.fed[source], host_key(&service).into(), |list| {
+                let mut addresses = Vec::new();
+                for change in changes {
+                    addresses.extend(list.change(change));
+                }
+                addresses
+            });
+        }
+        changed
+    }
+
     /// Takes over the instances that a load found.
     pub(super) fn replace_listed(&mut self, loaded: &Loaded) -> ChangedAddresses {
         let services = loaded.policy.by_service(&loaded.instances);

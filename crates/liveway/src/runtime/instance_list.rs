@@ -5,6 +5,8 @@ use std::collections::HashSet;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
+#[cfg(feature = "etcd")]
+use liveway_policy::pool::Change;
 use liveway_policy::{Instance, Text};
 
 /// At most one instance for each address.
@@ -49,6 +51,23 @@ impl InstanceList {
 
         changed.extend(before.iter().map(|removed| removed.address().into()));
         changed
+    }
+
+    /// Makes one change, and returns its address unless the list already was as the change has it.
+    #[cfg(feature = "etcd")]
+    pub(super) fn change(&mut self, change: Change) -> Option<Text> {
+        match change {
+            Change::Put(instance) if self.get(instance.address()) == Some(&instance) => None,
+            Change::Put(instance) => {
+                let address = instance.address().into();
+                self.0.replace(ByAddress(instance));
+                Some(address)
+            }
+            Change::Remove(address) => {
+                let was_there = self.0.remove(address.as_str());
+                was_there.then_some(address)
+            }
+        }
     }
 }
 

@@ -8,6 +8,8 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use liveway_policy::load::{Loaded, Loader, Policy};
 use liveway_policy::notes::notes;
+#[cfg(feature = "etcd")]
+use liveway_policy::pool::Change;
 use liveway_policy::snapshot::{Here, Snapshot};
 use liveway_policy::{Diagnostics, Document, Instance, Map, Text};
 use parking_lot::Mutex;
@@ -94,6 +96,14 @@ impl Store {
         let instances = InstanceList::new(instances);
         let inputs = &mut *self.inputs.lock();
         let changed = inputs.replace_fed(source, service, instances);
+        self.publish_instances(inputs, changed);
+    }
+
+    /// Makes single changes to one source's instances of these services, and publishes them together.
+    #[cfg(feature = "etcd")]
+    pub(crate) fn change_instances(&self, source: usize, changes: Map<Text, Vec<Change>>) {
+        let inputs = &mut *self.inputs.lock();
+        let changed = inputs.change_fed(source, changes);
         self.publish_instances(inputs, changed);
     }
 

@@ -4,6 +4,8 @@ use std::fmt;
 use std::sync::{Arc, Weak};
 
 use liveway_policy::{Diagnostics, Document, Instance};
+#[cfg(feature = "etcd")]
+use liveway_policy::{Map, Text, pool::Change};
 
 use super::writable::{Writable, WritableSources};
 use crate::runtime::store::Store;
@@ -39,6 +41,16 @@ impl Feed {
     pub fn instances(&self, service: &str, instances: impl IntoIterator<Item = Instance>) {
         if let Some(store) = self.store() {
             store.set_instances(self.position, service, instances.into_iter().map(Arc::new).collect());
+        }
+    }
+
+    /// Makes single changes to this source's instances of these services, and publishes them together.
+    ///
+    /// A service is known from its first mention on, even one with no change.
+    #[cfg(feature = "etcd")]
+    pub(super) fn change_instances(&self, changes: Map<Text, Vec<Change>>) {
+        if let Some(store) = self.store() {
+            store.change_instances(self.position, changes);
         }
     }
 
