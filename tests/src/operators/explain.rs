@@ -62,6 +62,22 @@ fn it_shows_no_password() {
     assert!(text.contains("@cache") && !text.contains("sesame"), "{text}");
 }
 
+#[test]
+fn it_shows_no_password_of_a_sentinel_or_of_a_list_of_nodes() {
+    for parameters in [
+        "type: sentinel, sentinelPassword: sesame, address: cache",
+        "address: 'redis://:sesame@one,redis://:sesame@cache'",
+        "address: 'unix:///run/cache?pass=sesame'",
+        "address: 'redis://:sesame@one,unix:///run/cache?pass=open@sesame'",
+    ] {
+        let limit = format!("{{realizeType: Redis, slidingWindows: [{{}}], parameters: {{{parameters}}}}}");
+        let loaded = load(&[&service(&format!("rateLimitPolicies: [{limit}]"))]);
+        let question = Question::new("http://svc/", "GET", [], None).unwrap();
+        let text = explain(&Snapshot::of(&loaded, "gateway", &at("")), None, &question, 0).to_string();
+        assert!(text.contains("cache") && !text.contains("sesame"), "{text}");
+    }
+}
+
 proptest! {
     #![proptest_config(seeded(24))]
 

@@ -78,13 +78,30 @@ impl<T: Field> Field for Table<T> {
 /// The parameters of a Redis limit may hold either, and `explain`, `diff` and the status page show
 /// tables.
 fn hide_secret(key: &str, value: Json) -> Json {
-    if key == "password" {
+    if key.to_ascii_lowercase().ends_with("password") {
         return HIDDEN.into();
     }
-    if key == "address"
-        && let Some((_credentials, host)) = value.as_str().and_then(|address| address.rsplit_once('@'))
-    {
-        return format!("{HIDDEN}@{host}").into();
+    match value.as_str() {
+        Some(address) if key == "address" => hide_credentials(&hide_socket_password(address)).into(),
+        _ => value,
     }
-    value
+}
+
+/// The URL of a Unix socket has its password in the query.
+fn hide_socket_password(address: &str) -> String {
+    if let Some((before, socket)) = address.split_once("unix:")
+        && let Some((path, query)) = socket.split_once('?')
+        && query.contains("pass=")
+    {
+        return format!("{before}unix:{path}?{HIDDEN}");
+    }
+    address.to_owned()
+}
+
+/// Of a list of URLs, this hides all up to the last credentials.
+fn hide_credentials(address: &str) -> String {
+    match address.rsplit_once('@') {
+        Some((_credentials, host)) => format!("{HIDDEN}@{host}"),
+        None => address.to_owned(),
+    }
 }
