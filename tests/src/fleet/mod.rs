@@ -3,6 +3,7 @@ mod dns;
 mod etcd;
 mod etcd_faults;
 mod redis;
+mod redis_connections;
 mod released;
 mod reload;
 mod shift;

@@ -5,20 +5,8 @@ use std::net::SocketAddr;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
+use crate::rig::redis::Redis;
 use crate::rig::*;
-
-async fn redis(address: SocketAddr, more: &str) -> (tokio::process::Child, tempfile::TempDir) {
-    let data = folder(&[]);
-    (
-        daemon(
-            "redis-server",
-            &format!("--bind 127.0.0.1 --port {} --dir {} {more}", address.port(), data.path().display()),
-            address,
-        )
-        .await,
-        data,
-    )
-}
 
 fn limit(windows: &str, parameters: &str) -> String {
     format!(
@@ -30,7 +18,7 @@ fn limit(windows: &str, parameters: &str) -> String {
 async fn three_processes_admit_one_rate_together() {
     let address = spare_port();
     let (_redis, policy) = (
-        redis(address, "").await,
+        Redis::start_at(address, "").await,
         folder(&[(
             "a.yaml",
             &service(&limit("{threshold: 300}", &format!("address: '{address}', timeout: 5000"))),
@@ -57,7 +45,7 @@ async fn three_processes_admit_one_rate_together() {
 #[tokio::test]
 async fn windows_are_all_or_nothing_and_a_password_is_used() {
     let address = spare_port();
-    let _redis = redis(address, "--requirepass sesame").await;
+    let _redis = Redis::start_at(address, "requirepass sesame").await;
     let policy = limit(
         "{threshold: 5, timeWindowInMs: 600000}, {threshold: 3, timeWindowInMs: 1500}",
         &format!("address: 'redis://{address}', password: sesame, database: 2, timeout: 5000"),
@@ -75,7 +63,7 @@ async fn windows_are_all_or_nothing_and_a_password_is_used() {
 #[tokio::test]
 async fn a_slow_or_dead_redis_leaves_the_limit_to_each_process_until_it_is_back() {
     let address = spare_port();
-    let (mut server, link) = (redis(address, "").await, Link::to(address).await);
+    let (mut server, link) = (Redis::start_at(address, "").await, Link::to(address).await);
     let policy = service(&limit("{threshold: 4, timeWindowInMs: 600000}", ""));
     let governance =
         builder("svc", &[&policy], "").redis(&format!("redis://{}", link.address)).build().await.unwrap();
@@ -85,9 +73,9 @@ async fn a_slow_or_dead_redis_leaves_the_limit_to_each_process_until_it_is_back(
     link.delay(Link::CUT);
     assert_eq!(admitted(&app, 9, "/", &[]).await, 3);
     link.delay(0);
-    server.0.kill().await.unwrap();
+    server.kill().await;
     assert_eq!((admitted(&app, 9, "/", &[]).await, fallbacks() >= 18.0), (0, true));
-    let _server = redis(address, "").await;
+    let _server = Redis::start_at(address, "").await;
     eventually("Redis decides again", async || ask(&app, "/", &[]).await == "/").await;
 }
 
@@ -119,7 +107,7 @@ const THREE_FOR_EACH_KEY: &str = "{PARAMETERS, name: each, maxKeys: 5, per: {typ
 #[tokio::test]
 async fn processes_share_each_keys_limit_and_a_refused_key_spends_nothing_of_everyones() {
     let address = spare_port();
-    let _redis = redis(address, "").await;
+    let _redis = Redis::start_at(address, "").await;
     let for_all = "{PARAMETERS, name: all, slidingWindows: {threshold: 10, timeWindowInMs: 1h}}";
     let [one, other] = two_servers(address, &format!("{for_all}, {THREE_FOR_EACH_KEY}")).await;
 
@@ -137,7 +125,7 @@ async fn processes_share_each_keys_limit_and_a_refused_key_spends_nothing_of_eve
 #[tokio::test]
 async fn a_flood_of_keys_is_bounded_in_redis_and_neither_resets_a_key_nor_locks_one_out() {
     let address = spare_port();
-    let _redis = redis(address, "").await;
+    let _redis = Redis::start_at(address, "").await;
     let [one, other] = two_servers(address, THREE_FOR_EACH_KEY).await;
     let flood = async |name: &str, requests| {
         for number in 0..100 {
@@ -166,7 +154,7 @@ async fn without_redis_each_process_still_counts_each_key_by_itself() {
 #[tokio::test]
 async fn the_headers_say_what_is_left_in_redis_or_else_in_the_process() {
     let address = spare_port();
-    let (mut server, _data) = redis(address, "").await;
+    let mut server = Redis::start_at(address, "").await;
     let limit = edited(
         THREE_FOR_EACH_KEY,
         "{threshold: 3, timeWindowInMs: 1h}",
@@ -187,7 +175,7 @@ async fn the_headers_say_what_is_left_in_redis_or_else_in_the_process() {
     assert_eq!(told(&other, "a").await, r#"200 "each.1";r=1 "each.2";r=8;t=1"#);
     assert_eq!(told(&one, "a").await, r#"200 "each.1";r=0 "each.2";r=8;t=1"#);
     assert_eq!(told(&other, "a").await, r#"429 "each.1";r=0 "each.2";r=9;t=0"#);
-    server.kill().await.unwrap();
+    server.kill().await;
     assert_eq!(told(&one, "b").await, r#"200 "each.1";r=2 "each.2";r=8;t=1"#);
 }
 
@@ -199,7 +187,7 @@ const BY_KEY_AND_ADDRESS: &str = "\
 #[tokio::test]
 async fn an_address_that_is_over_its_limit_takes_no_place_from_new_keys_wherever_each_is_counted() {
     let address = spare_port();
-    let _redis = redis(address, "").await;
+    let _redis = Redis::start_at(address, "").await;
     let (dead, _closed) = closed_port();
     let database = |number| {
         format!("realizeType: Redis, parameters: {{address: '{address}', timeout: 5s, database: {number}}}")
@@ -229,7 +217,7 @@ async fn an_address_that_is_over_its_limit_takes_no_place_from_new_keys_wherever
 #[tokio::test]
 async fn a_request_that_one_limit_refuses_spends_nothing_of_another_on_that_server() {
     let address = spare_port();
-    let _redis = redis(address, "").await;
+    let _redis = Redis::start_at(address, "").await;
     let by_tenant = "{PARAMETERS, name: tenant, per: {type: header, key: x-tenant}, responseHeaders: true, \
                      slidingWindows: [{threshold: 9, timeWindowInMs: 1d}, {threshold: 5, timeWindowInMs: 1h}]}";
     let [one, other] = two_servers(address, &format!("{by_tenant}, {THREE_FOR_EACH_KEY}")).await;
@@ -260,7 +248,7 @@ async fn a_limit_that_names_no_server_says_how_to_name_one() {
 #[tokio::test]
 async fn a_request_waits_for_the_latest_of_its_turns_whichever_limit_gives_it() {
     let address = spare_port();
-    let _redis = redis(address, "").await;
+    let _redis = Redis::start_at(address, "").await;
     let slow = "maxWaitMs: 30s, slidingWindows: {threshold: 1, timeWindowInMs: 300}";
     let loose = "{PARAMETERS, name: loose, slidingWindows: {threshold: 99}}";
 

@@ -4,6 +4,7 @@ pub(crate) mod frames;
 mod message;
 mod net;
 mod process;
+pub(crate) mod redis;
 mod script;
 pub(crate) mod tracer;
 

@@ -280,8 +280,8 @@ impl Builder {
     /// The server (`redis://host:port`) of the `Redis` limits that name no `address`.
     #[cfg(feature = "redis")]
     pub fn redis(mut self, url: &str) -> Self {
-        match redis::IntoConnectionInfo::into_connection_info(url) {
-            Ok(server) => self.settings.redis.default = Some(server),
+        match crate::runtime::redis::Address::parse(url) {
+            Ok(address) => self.settings.redis.default = Some(address),
             Err(error) => self.faults.push(format!("the Redis URL cannot be used: {error}")),
         }
         self

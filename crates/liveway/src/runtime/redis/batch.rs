@@ -5,19 +5,20 @@ use std::sync::Arc;
 use liveway_policy::keys::Keys;
 use liveway_policy::request::Request;
 use liveway_policy::service::{Algorithm, RedisServer};
-use redis::ScriptInvocation;
 
-use super::script;
+use super::script::{Invocation, ScriptLimit};
 use crate::clock::Nanos;
 use crate::runtime::rate_limits::Claims;
 use crate::state::key_table::KeyHash;
 use crate::state::rate_limit::{Claim, RateLimiter};
 
-/// One run of the script takes a permit for all of these claims, or for none.
+/// The claims on one server. They are asked for in one run of the script.
 pub(super) struct Batch {
     pub(super) server: RedisServer,
-    pub(super) script: ScriptInvocation<'static>,
+    /// There is at least one.
     claims: Vec<OwnedClaim>,
+    /// One for each claim.
+    limits: Vec<ScriptLimit>,
 }
 
 /// A [`Claim`] that can be kept while Redis is asked.
@@ -63,10 +64,20 @@ impl Batch {
 
         let batch = |(server, claims): (&RedisServer, Claims<'_>)| Self {
             server: server.clone(),
-            script: script::invocation(&claims, request, keys),
+            limits: claims.iter().map(|claim| ScriptLimit::of(claim, request, keys)).collect(),
             claims: claims.iter().map(OwnedClaim::of).collect(),
         };
         by_server.into_iter().map(batch).collect()
+    }
+
+    /// The key of the first limit.
+    pub(super) fn name(&self) -> &str {
+        &self.claims[0].limiter.key
+    }
+
+    /// The claims, as they are made in Redis.
+    pub(super) fn invocation(&self) -> Invocation {
+        Invocation::new(&self.limits)
     }
 
     /// The claims, as they are made on this process's own limiters.

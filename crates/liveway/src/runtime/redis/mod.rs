@@ -1,20 +1,30 @@
 //! Rate limits that all processes share through Redis.
 //!
 //! While Redis cannot be asked, each process applies such a limit alone, with its local limiter.
+//!
+//! A request's claims form a `Batch` for each `Server`. The server's `Node` keeps one `Connection` for all requests.
 
+mod address;
 mod batch;
+mod connection;
+mod dial;
+mod log;
+mod node;
 mod script;
+mod server;
 mod servers;
+mod shared_task;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use liveway_policy::Refusal;
 use liveway_policy::keys::Keys;
 use liveway_policy::request::Request;
 
+pub(crate) use self::address::Address;
 use self::batch::Batch;
+use self::script::Decision;
 pub(crate) use self::servers::Servers;
 use super::quota_headers::QuotaHeaders;
 use super::rate_limits::{Claims, admit, refusal};
@@ -22,9 +32,6 @@ use super::settings::Settings;
 use crate::clock::{Nanos, nanos};
 use crate::state::key_table::KeyHash;
 use crate::state::rate_limit::{Claim, RateLimiter};
-
-/// How long a request waits for Redis, unless its limit says otherwise.
-const DEFAULT_TIMEOUT: Duration = Duration::from_millis(50);
 
 /// A permit that a request has of a limiter in this process. It is given back if a shared limit refuses.
 struct LocalPermit {
@@ -90,20 +97,26 @@ impl Reservation {
         Ok(())
     }
 
-    /// Asks Redis for a batch's permits or, if that gives no answer, the local limiters.
+    /// Asks Redis for a batch's permits.
     async fn reserve_shared(&mut self, batch: &Batch) -> Result<(), Refusal> {
-        let clock = self.settings.clock;
-        let timeout = batch.server.timeout.unwrap_or(DEFAULT_TIMEOUT);
-        let answer =
-            self.settings.redis.get(&batch.server).reserve(&batch.script, timeout, clock.now()).await;
-
-        let now = clock.now();
-        let mut claims = batch.claims();
-        let Some(decision) = answer else {
-            self.settings.counters.redis_fallbacks.fetch_add(claims.len() as u64, Relaxed);
-            return self.reserve_locally(&mut claims, now);
+        let Some(server) = self.settings.redis.get(&batch.server, batch.name()) else {
+            return self.fall_back(batch.claims());
         };
+        match server.reserve(&batch.invocation()).await {
+            Some(decision) => self.follow(&decision, &batch.claims()),
+            None => self.fall_back(batch.claims()),
+        }
+    }
 
+    /// Asks the local limiters in place of Redis.
+    fn fall_back(&mut self, mut claims: Claims<'_>) -> Result<(), Refusal> {
+        self.settings.counters.redis_fallbacks.fetch_add(claims.len() as u64, Relaxed);
+        self.reserve_locally(&mut claims, self.settings.clock.now())
+    }
+
+    /// Acts on what Redis has decided about some claims.
+    fn follow(&mut self, decision: &Decision, claims: &[Claim<'_>]) -> Result<(), Refusal> {
+        let now = self.settings.clock.now();
         for (claim, remaining) in claims.iter().zip(&decision.remaining) {
             if let Some(name) = claim.name_in_headers {
                 self.quota_headers.add(name, &claim.limiter.windows, remaining);
@@ -115,7 +128,7 @@ impl Reservation {
 
         self.last_turn = self.last_turn.max(now + decision.wait);
         // If Redis fails, this process goes on from what it has admitted itself.
-        for claim in &claims {
+        for claim in claims {
             let _ = claim.limiter.reserve(claim.key, now, 0);
         }
         Ok(())

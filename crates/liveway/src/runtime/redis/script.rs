@@ -1,23 +1,40 @@
 //! What is asked of `reserve.lua`, which takes permits in Redis, and what it answers.
 
 use std::hash::Hasher;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use liveway_policy::keys::Keys;
 use liveway_policy::request::Request;
-use redis::{Script, ScriptInvocation};
+use redis::{Pipeline, Script};
 use serde::Serialize;
 use sha1_smol::Sha1;
 
 use crate::clock::{MICROSECOND, Nanos, nanos};
 use crate::state::rate_limit::{Claim, Remaining};
 
-static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("reserve.lua")));
+const TEXT: &str = include_str!("reserve.lua");
+static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(TEXT));
+
+/// One run of the script. It takes a permit of each of its limits, or of none.
+pub(super) struct Invocation {
+    lists: Vec<String>,
+    argument: String,
+}
+
+/// What a node needs besides an [`Invocation`].
+#[derive(Clone, Copy)]
+pub(super) struct Sending {
+    /// Whether the node lacks the script.
+    pub(super) with_text: bool,
+}
 
 /// The script's argument is a list of these. Their times are microseconds.
 #[derive(Serialize)]
-struct ScriptLimit {
+pub(super) struct ScriptLimit {
+    /// The limit's key, after which its lists are named.
+    #[serde(skip)]
+    name: Arc<str>,
     max_wait: u64,
     windows: Vec<ScriptWindow>,
     wants_remaining: bool,
@@ -62,28 +79,41 @@ impl From<Reply> for Decision {
     }
 }
 
-/// The script with the lists and the argument of some claims.
-pub(super) fn invocation(
-    claims: &[Claim<'_>],
-    request: &Request<'_>,
-    keys: &Keys,
-) -> ScriptInvocation<'static> {
-    let mut invocation = SCRIPT.prepare_invoke();
-    for Claim { limiter, .. } in claims {
-        for index in 0..limiter.windows.len() {
-            // The braces are a hash tag, which gives all the lists of a limit the same hash slot.
-            invocation.key(format!("liveway:v1:{{{}}}:{index}", limiter.key));
+impl Invocation {
+    pub(super) fn new(limits: &[ScriptLimit]) -> Self {
+        let mut lists = Vec::new();
+        for limit in limits {
+            for index in 0..limit.windows.len() {
+                // The braces are a hash tag, which gives all the lists of a limit the same hash slot.
+                lists.push(format!("liveway:v1:{{{}}}:{index}", limit.name));
+            }
+        }
+
+        Self {
+            lists,
+            // Numbers and strings cannot fail to be written.
+            argument: serde_json::to_string(limits).unwrap_or_default(),
         }
     }
 
-    let limits: Vec<_> = claims.iter().map(|claim| ScriptLimit::of(claim, request, keys)).collect();
-    // Numbers and strings cannot fail to be written.
-    invocation.arg(serde_json::to_string(&limits).unwrap_or_default());
-    invocation
+    /// The commands to send. The last one runs the script.
+    pub(super) fn commands(&self, sending: Sending) -> Pipeline {
+        let mut commands = redis::pipe();
+        if sending.with_text {
+            commands.cmd("SCRIPT").arg("LOAD").arg(TEXT);
+        }
+        commands
+            .cmd("EVALSHA")
+            .arg(SCRIPT.get_hash())
+            .arg(self.lists.len())
+            .arg(&self.lists)
+            .arg(&self.argument);
+        commands
+    }
 }
 
 impl ScriptLimit {
-    fn of(claim: &Claim<'_>, request: &Request<'_>, keys: &Keys) -> Self {
+    pub(super) fn of(claim: &Claim<'_>, request: &Request<'_>, keys: &Keys) -> Self {
         let windows = claim.limiter.windows.iter().map(|window| ScriptWindow {
             threshold: window.threshold,
             length: nanos(window.length) / MICROSECOND,
@@ -100,6 +130,7 @@ impl ScriptLimit {
         });
 
         Self {
+            name: claim.limiter.key.clone(),
             max_wait: claim.max_wait / MICROSECOND,
             windows: windows.collect(),
             wants_remaining: claim.name_in_headers.is_some(),
