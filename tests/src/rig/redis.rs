@@ -90,4 +90,14 @@ impl Pair {
             .map(|(governance, _)| metric(&governance.metrics(), &["redis_fallbacks"]) as usize)
             .sum()
     }
+
+    /// Sends requests until Redis decides for both again.
+    pub(crate) async fn recover(&self, headers: &[(&str, &str)]) {
+        eventually("Redis decides again", async || {
+            let before = self.fallbacks();
+            self.burst(1, headers).await;
+            self.fallbacks() == before
+        })
+        .await;
+    }
 }

@@ -1,9 +1,9 @@
 //! The algorithms of rate limits, and their parameters.
 
-use std::fmt;
 use std::time::Duration;
 
-use super::setting::implementation;
+use super::redis::{RedisServer, Sentinels, Topology};
+use super::setting::{fold_spelling, implementation};
 use crate::diagnostic::{Place, Report, suggest};
 use crate::format::resilience as written;
 use crate::format::{At, Seconds, Table};
@@ -33,6 +33,9 @@ const ALGORITHMS: [(&str, Constructor); 6] = [
     ("Redis", Algorithm::redis),
 ];
 
+/// The values of a Redis limit's `type`, as JoyLive spells them.
+const REDIS_TYPES: [&str; 5] = ["SINGLE", "SENTINEL", "CLUSTER", "REPLICATED", "MASTER_SLAVE"];
+
 /// How a rate limit counts requests.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Algorithm {
@@ -46,24 +49,6 @@ pub enum Algorithm {
     FixedWindow,
     /// The counters are kept in Redis, so that processes share them.
     Redis(RedisServer),
-}
-
-/// The Redis server that holds a limit's counters.
-#[derive(Clone, Default, PartialEq, Eq, Hash)]
-pub struct RedisServer {
-    /// An empty address means the application's default server.
-    pub address: Text,
-    pub user: Text,
-    pub password: Text,
-    pub database: u32,
-    pub timeout: Option<Duration>,
-}
-
-/// The credentials are left out, and so is the address, which may contain them.
-impl fmt::Debug for RedisServer {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("RedisServer").field("database", &self.database).finish_non_exhaustive()
-    }
 }
 
 impl Algorithm {
@@ -91,22 +76,49 @@ impl Algorithm {
     }
 
     fn redis(parameters: &mut Parameters<'_>) -> Self {
-        let topology = parameters.text("type");
-        if !topology.eq_ignore_ascii_case("single")
-            && let Some(at) = parameters.place_of("type")
-        {
-            let message = format_args!("a Redis of type `{topology}` is used as a single server");
-            let help = "give the address of its primary, or of a proxy";
-            parameters.report.warn("unknown-value", at, message, help);
-        }
-
-        Self::Redis(RedisServer {
+        let server = RedisServer {
+            topology: redis_topology(parameters),
             address: parameters.text("address"),
             user: parameters.text("user"),
             password: parameters.text("password"),
             database: parameters.positive_number("database").unwrap_or(0.0) as u32,
             timeout: parameters.time("timeout", MILLISECOND),
-        })
+        };
+
+        if server.topology == Some(Topology::Cluster)
+            && server.database > 0
+            && let Some(at) = parameters.place_of("database")
+        {
+            parameters.report.warn("no-effect", at, "a Redis Cluster has only database 0", "remove it");
+        }
+        Self::Redis(server)
+    }
+}
+
+/// Reads `type`, and the parameters that only one type has.
+fn redis_topology(parameters: &mut Parameters<'_>) -> Option<Topology> {
+    let written = parameters.text("type");
+    let at = parameters.place_of("type")?;
+
+    match fold_spelling(written.trim()).as_str() {
+        "single" | "masterslave" => Some(Topology::Single),
+        "replicated" => Some(Topology::Replicated),
+        "cluster" => Some(Topology::Cluster),
+        "sentinel" => {
+            if let Some(at) = parameters.place_of("masterName") {
+                parameters.report.java(at, "JoyLive ignores `masterName`", "keep it only for Liveway");
+            }
+            Some(Topology::Sentinel(Box::new(Sentinels {
+                master_name: parameters.text("masterName"),
+                user: parameters.text("sentinelUser"),
+                password: parameters.text("sentinelPassword"),
+            })))
+        }
+        _ => {
+            let message = format_args!("there is no Redis of type `{written}`, so the type is ignored");
+            parameters.report.warn("unknown-value", at, message, suggest(&written, REDIS_TYPES));
+            None
+        }
     }
 }
 

@@ -36,6 +36,7 @@ pub(super) fn implementation<T: Copy>(name: &Opt<Text>, known: &[(&str, T)], rep
     found
 }
 
-fn fold_spelling(name: &str) -> String {
+/// A name without what does not count in it: case, `_` and `-`.
+pub(super) fn fold_spelling(name: &str) -> String {
     name.replace(['_', '-'], "").to_ascii_lowercase()
 }

@@ -1,5 +1,6 @@
 //! A request's claims on shared limits, in one batch for each Redis server.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use liveway_policy::keys::Keys;
@@ -12,7 +13,7 @@ use crate::runtime::rate_limits::Claims;
 use crate::state::key_table::KeyHash;
 use crate::state::rate_limit::{Claim, RateLimiter};
 
-/// The claims on one server. They are asked for in one run of the script.
+/// The claims on one server. A range of them is asked for in one run of the script.
 pub(super) struct Batch {
     pub(super) server: RedisServer,
     /// There is at least one.
@@ -70,19 +71,23 @@ impl Batch {
         by_server.into_iter().map(batch).collect()
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.claims.len()
+    }
+
     /// The key of the first limit.
     pub(super) fn name(&self) -> &str {
         &self.claims[0].limiter.key
     }
 
-    /// The claims, as they are made in Redis.
-    pub(super) fn invocation(&self) -> Invocation {
-        Invocation::new(&self.limits)
+    /// Some of the claims, as they are made in Redis.
+    pub(super) fn invocation(&self, range: Range<usize>) -> Invocation {
+        Invocation::new(&self.limits[range])
     }
 
-    /// The claims, as they are made on this process's own limiters.
-    pub(super) fn claims(&self) -> Claims<'_> {
-        self.claims.iter().map(OwnedClaim::borrow).collect()
+    /// Some of the claims, as they are made on this process's own limiters.
+    pub(super) fn claims(&self, range: Range<usize>) -> Claims<'_> {
+        self.claims[range].iter().map(OwnedClaim::borrow).collect()
     }
 }
 

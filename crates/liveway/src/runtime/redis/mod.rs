@@ -2,12 +2,16 @@
 //!
 //! While Redis cannot be asked, each process applies such a limit alone, with its local limiter.
 //!
-//! A request's claims form a `Batch` for each `Server`. The server's `Node` keeps one `Connection` for all requests.
+//! A request's claims form a `Batch` for each `Server`. The server's `Directory` knows which `Node` is the primary
+//! for a limit, and the node keeps one `Connection` for all requests.
 
 mod address;
 mod batch;
 mod connection;
 mod dial;
+mod directory;
+mod discovery;
+mod layout;
 mod log;
 mod node;
 mod script;
@@ -25,6 +29,7 @@ use liveway_policy::request::Request;
 pub(crate) use self::address::Address;
 use self::batch::Batch;
 use self::script::Decision;
+use self::server::NoDecision;
 pub(crate) use self::servers::Servers;
 use super::quota_headers::QuotaHeaders;
 use super::rate_limits::{Claims, admit, refusal};
@@ -97,15 +102,23 @@ impl Reservation {
         Ok(())
     }
 
-    /// Asks Redis for a batch's permits.
+    /// Asks Redis for a batch's permits: for all at once or, in a Cluster, limit after limit.
     async fn reserve_shared(&mut self, batch: &Batch) -> Result<(), Refusal> {
         let Some(server) = self.settings.redis.get(&batch.server, batch.name()) else {
-            return self.fall_back(batch.claims());
+            return self.fall_back(batch.claims(0..batch.len()));
         };
-        match server.reserve(&batch.invocation()).await {
-            Some(decision) => self.follow(&decision, &batch.claims()),
-            None => self.fall_back(batch.claims()),
+
+        let mut start = 0;
+        while start < batch.len() {
+            let end = if server.takes_several_limits() { batch.len() } else { start + 1 };
+            match server.reserve(&batch.invocation(start..end)).await {
+                Ok(decision) => self.follow(&decision, &batch.claims(start..end))?,
+                Err(NoDecision::Unavailable) => self.fall_back(batch.claims(start..end))?,
+                Err(NoDecision::TooManyLimits) => continue,
+            }
+            start = end;
         }
+        Ok(())
     }
 
     /// Asks the local limiters in place of Redis.

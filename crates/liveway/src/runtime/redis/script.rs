@@ -10,6 +10,7 @@ use redis::{Pipeline, Script};
 use serde::Serialize;
 use sha1_smol::Sha1;
 
+use super::layout::HashSlot;
 use crate::clock::{MICROSECOND, Nanos, nanos};
 use crate::state::rate_limit::{Claim, Remaining};
 
@@ -18,6 +19,9 @@ static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(TEXT));
 
 /// One run of the script. It takes a permit of each of its limits, or of none.
 pub(super) struct Invocation {
+    /// The hash slot of the first limit.
+    pub(super) slot: HashSlot,
+    pub(super) limit_count: usize,
     lists: Vec<String>,
     argument: String,
 }
@@ -27,6 +31,8 @@ pub(super) struct Invocation {
 pub(super) struct Sending {
     /// Whether the node lacks the script.
     pub(super) with_text: bool,
+    /// Whether the slot is on its way to this node, which then serves it only to a client that was sent there.
+    pub(super) is_importing: bool,
 }
 
 /// The script's argument is a list of these. Their times are microseconds.
@@ -90,6 +96,8 @@ impl Invocation {
         }
 
         Self {
+            slot: HashSlot::of(lists.first().map_or("", String::as_str)),
+            limit_count: limits.len(),
             lists,
             // Numbers and strings cannot fail to be written.
             argument: serde_json::to_string(limits).unwrap_or_default(),
@@ -101,6 +109,9 @@ impl Invocation {
         let mut commands = redis::pipe();
         if sending.with_text {
             commands.cmd("SCRIPT").arg("LOAD").arg(TEXT);
+        }
+        if sending.is_importing {
+            commands.cmd("ASKING");
         }
         commands
             .cmd("EVALSHA")

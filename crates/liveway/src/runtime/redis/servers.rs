@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use liveway_policy::Map;
-use liveway_policy::service::RedisServer;
+use liveway_policy::service::{RedisServer, Topology};
 use parking_lot::Mutex;
 use redis::RedisConnectionInfo;
 
 use super::address::Address;
+use super::directory::Directory;
 use super::log::Log;
 use super::node::{Access, Node};
 use super::server::Server;
@@ -60,24 +61,41 @@ impl Servers {
                 .ok_or("give it `parameters.address`, or name a server with `Builder::redis` or `--redis`")?,
             written => Address::parse(written)?,
         };
+        let topology = match &named.topology {
+            Some(topology) => topology.clone(),
+            None if address.nodes.len() > 1 => Topology::Cluster,
+            None => Topology::Single,
+        };
+
         let log = Arc::new(Log::new());
         let access = Access {
-            login: primary_login(&address, named),
+            login: primary_login(&address, named, &topology),
             timeout: named.timeout.unwrap_or(DEFAULT_TIMEOUT),
             log: log.clone(),
         };
 
-        Ok(Server::new(Node::new(address.node, access), log))
+        let mut seed_access = access.clone();
+        if let Topology::Sentinel(sentinels) = &topology {
+            let login = address.login.set_db(0);
+            seed_access.login = with_credentials(login, &sentinels.user, &sentinels.password);
+        }
+        let seeds = address.nodes.into_iter().map(|node| Arc::new(Node::new(node, seed_access.clone())));
+        Ok(Server::new(Directory::new(topology, seeds.collect(), access), log))
     }
 }
 
 /// A user, password or database that the limit gives overrides the one in the address.
-fn primary_login(address: &Address, named: &RedisServer) -> RedisConnectionInfo {
+fn primary_login(address: &Address, named: &RedisServer, topology: &Topology) -> RedisConnectionInfo {
     let database = match named.database {
         0 => address.login.db(),
         given => given.into(),
     };
-    let login = address.login.clone().set_db(database);
+    let login = match topology {
+        // The credentials in the address are the sentinels'.
+        Topology::Sentinel(_) => RedisConnectionInfo::default().set_db(database),
+        Topology::Cluster => address.login.clone().set_db(0),
+        Topology::Single | Topology::Replicated => address.login.clone().set_db(database),
+    };
     with_credentials(login, &named.user, &named.password)
 }
 
