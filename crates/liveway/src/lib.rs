@@ -37,7 +37,7 @@
 //! | `reqwest` | | `ReqwestMiddleware` |
 //! | `gateway` | | the edge proxy and its admin API |
 //! | `dns`, `etcd` | | those sources; building `etcd` needs `protoc` and its standard `.proto` files (on Debian, `protobuf-compiler` and `libprotobuf-dev`) |
-//! | `redis` | | rate limits shared by all processes |
+//! | `redis` | | rate limits shared by all processes; it turns `tls` on |
 //!
 //! These work with axum 0.8, opentelemetry 0.33, tonic 0.14, and reqwest 0.13 with reqwest-middleware 0.5.
 //! Use the same versions: with another, a program may compile and not see the peer's address, the baggage or

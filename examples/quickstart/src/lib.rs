@@ -21,3 +21,6 @@ pages! {
 
 #[cfg(feature = "etcd")]
 pages! { fleet: "docs/fleet.md", }
+
+#[cfg(feature = "redis")]
+pages! { redis: "docs/redis.md", }

@@ -6,6 +6,7 @@ mod redis;
 mod redis_cluster;
 mod redis_connections;
 mod redis_failover;
+mod redis_tls;
 mod released;
 mod reload;
 mod shift;

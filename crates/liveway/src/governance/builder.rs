@@ -21,6 +21,8 @@ use crate::runtime::source_control::SourceControl;
 use crate::runtime::store::Store;
 use crate::source::files::Files;
 use crate::source::{Feed, Opening, Source, WritableSources, run_blocking};
+#[cfg(feature = "redis")]
+use crate::transport::redis_tls::{IdentityFiles, RedisTls};
 use crate::transport::{Connector, Pool, Transport};
 
 /// The settings of a [`Governance`]. One that cannot be used is reported by [`build`](Self::build).
@@ -32,6 +34,8 @@ pub struct Builder {
     instances: Vec<Arc<Instance>>,
     sources: Vec<Opening>,
     connector: Connector,
+    #[cfg(feature = "redis")]
+    redis_tls: RedisTls,
     /// The outermost first.
     attempt_layers: Vec<AttemptLayer>,
     /// What is wrong with the settings so far.
@@ -50,6 +54,8 @@ impl Builder {
             instances: Vec::new(),
             sources: Vec::new(),
             connector: Connector::default(),
+            #[cfg(feature = "redis")]
+            redis_tls: RedisTls::default(),
             attempt_layers: Vec::new(),
             faults: Vec::new(),
         }
@@ -277,7 +283,8 @@ impl Builder {
         self
     }
 
-    /// The server (`redis://host:port`) of the `Redis` limits that name no `address`.
+    /// The server of the `Redis` limits that name no `address`: `redis://host:port`, or `rediss://host:port`
+    /// for TLS. The nodes of a Cluster, or some sentinels, are listed with commas between them.
     #[cfg(feature = "redis")]
     pub fn redis(mut self, url: &str) -> Self {
         match crate::runtime::redis::Address::parse(url) {
@@ -287,10 +294,34 @@ impl Builder {
         self
     }
 
+    /// Trusts the PEM certificates in this file for Redis, besides the system's. May be called again for more.
+    ///
+    /// The file is read for each new connection, so it may be replaced.
+    #[cfg(feature = "redis")]
+    pub fn redis_ca_file(mut self, path: impl AsRef<Path>) -> Self {
+        self.redis_tls.authorities.push(path.as_ref().into());
+        self
+    }
+
+    /// The PEM files of a certificate chain and its key, for a Redis that asks its clients for one.
+    ///
+    /// The files are read for each new connection, so they may be replaced.
+    #[cfg(feature = "redis")]
+    pub fn redis_certificate_files(mut self, certificate: impl AsRef<Path>, key: impl AsRef<Path>) -> Self {
+        self.redis_tls.identity =
+            Some(IdentityFiles { certificate: certificate.as_ref().into(), key: key.as_ref().into() });
+        self
+    }
+
     /// Reads every source, loads the policy and starts to watch for changes.
     pub async fn build(mut self) -> Result<Governance, Error> {
         if self.settings.name.is_empty() {
             self.faults.push("the service's name is empty".to_owned());
+        }
+        #[cfg(feature = "redis")]
+        match self.redis_tls.check() {
+            Ok(()) => self.settings.redis.tls = Some(Arc::new(move || self.redis_tls.connector())),
+            Err(fault) => self.faults.push(format!("TLS for Redis cannot be set up: {fault}")),
         }
         if !self.faults.is_empty() {
             return Err(Error::Setting(self.faults.join("; ")));

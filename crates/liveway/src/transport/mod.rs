@@ -8,6 +8,8 @@ mod host;
 mod http1;
 mod http2;
 mod pool;
+#[cfg(feature = "redis")]
+pub(crate) mod redis_tls;
 #[cfg(feature = "tls")]
 pub(crate) mod renewed;
 mod service;

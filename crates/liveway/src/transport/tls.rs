@@ -98,7 +98,7 @@ impl Connectors {
 
 /// The system's certificates, less any that cannot be read. A passing shortage of file descriptors is an error,
 /// since it would otherwise leave them out for good.
-fn system_roots() -> io::Result<Certificates> {
+pub(super) fn system_roots() -> io::Result<Certificates> {
     let found = rustls_native_certs::load_native_certs();
     for error in found.errors {
         if let rustls_native_certs::ErrorKind::Io { inner, .. } = error.kind

@@ -70,6 +70,18 @@ pub(crate) struct Arguments {
     #[cfg(feature = "redis")]
     #[arg(long, env = "LIVEWAY_REDIS", hide_env_values = true, value_name = "URL")]
     pub(super) redis: Option<String>,
+    /// Trust this PEM file's certificates for rediss:// addresses, besides the system's; may be repeated
+    #[cfg(feature = "redis")]
+    #[arg(long, value_name = "FILE")]
+    pub(super) redis_ca: Vec<PathBuf>,
+    /// Show this PEM certificate to a Redis that asks for one
+    #[cfg(feature = "redis")]
+    #[arg(long, value_name = "FILE", requires = "redis_key")]
+    pub(super) redis_cert: Option<PathBuf>,
+    /// The key of --redis-cert
+    #[cfg(feature = "redis")]
+    #[arg(long, value_name = "FILE", requires = "redis_cert")]
+    pub(super) redis_key: Option<PathBuf>,
     /// Keep a copy of etcd in this file, to start from when etcd is down
     #[arg(long, value_name = "FILE", requires = "endpoints")]
     pub(super) etcd_copy: Option<PathBuf>,

@@ -41,10 +41,22 @@ fn configured_builder(arguments: &Arguments) -> Result<Builder> {
         builder = builder.trust_certificate_file(authority);
     }
     #[cfg(feature = "redis")]
+    let builder = with_redis(builder, arguments);
+    Ok(builder)
+}
+
+#[cfg(feature = "redis")]
+fn with_redis(mut builder: Builder, arguments: &Arguments) -> Builder {
     if let Some(url) = &arguments.redis {
         builder = builder.redis(url);
     }
-    Ok(builder)
+    for authority in &arguments.redis_ca {
+        builder = builder.redis_ca_file(authority);
+    }
+    if let (Some(certificate), Some(key)) = (&arguments.redis_cert, &arguments.redis_key) {
+        builder = builder.redis_certificate_files(certificate, key);
+    }
+    builder
 }
 
 fn with_sources(mut builder: Builder, arguments: &Arguments) -> Result<Builder> {

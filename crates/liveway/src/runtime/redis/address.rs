@@ -23,6 +23,8 @@ pub(super) enum NodeAddress {
 pub(crate) struct Address {
     /// There is at least one.
     pub(super) nodes: Vec<NodeAddress>,
+    /// If any of the nodes asks for TLS, all are reached with it.
+    pub(super) is_tls: bool,
     /// The user, password and database of the first node. They hold for all.
     pub(super) login: RedisConnectionInfo,
 }
@@ -77,13 +79,20 @@ impl Address {
         for further in listed {
             let further = further?;
             address.nodes.extend(further.nodes);
+            address.is_tls |= further.is_tls;
         }
         Ok(address)
     }
 
     fn of_one_node(entry: &str) -> Result<Self, String> {
-        let is_url = entry.contains("://") || is_unix_socket(entry);
-        let url = if is_url { entry.to_owned() } else { format!("redis://{entry}") };
+        let (url, is_tls) = match entry.split_once("://") {
+            // The `redis` crate is given a stream that is encrypted already, and does not know these schemes.
+            Some((scheme, rest)) if ["rediss", "valkeys"].contains(&&*scheme.to_ascii_lowercase()) => {
+                (format!("redis://{rest}"), true)
+            }
+            None if !is_unix_socket(entry) => (format!("redis://{entry}"), false),
+            _ => (entry.to_owned(), false),
+        };
         let info = url.as_str().into_connection_info().map_err(|error| error.to_string())?;
 
         let node = match info.addr() {
@@ -91,7 +100,7 @@ impl Address {
             ConnectionAddr::Unix(path) => NodeAddress::Unix(path.clone()),
             _ => return Err("its scheme is not supported".to_owned()),
         };
-        Ok(Self { nodes: vec![node], login: info.redis_settings().clone() })
+        Ok(Self { nodes: vec![node], is_tls, login: info.redis_settings().clone() })
     }
 }
 
@@ -126,11 +135,12 @@ mod tests {
 
     #[test]
     fn a_list_is_split_between_nodes_and_not_inside_a_password() {
-        let address = Address::parse("redis://me:a,b;c@one/2, redis://:x,y@two:7000;[::1]:7001,").unwrap();
+        let address = Address::parse("redis://me:a,b;c@one/2, rediss://:x,y@two:7000;[::1]:7001,").unwrap();
 
         assert_eq!(nodes_of(&address), ["one:6379", "two:7000", "[::1]:7001"]);
         assert_eq!(address.login.password(), Some("a,b;c"));
         assert_eq!(address.login.db(), 2);
+        assert!(address.is_tls);
     }
 
     #[test]

@@ -9,7 +9,7 @@ use tower::BoxError;
 
 use super::address::NodeAddress;
 use super::connection::{Connection, Status};
-use super::dial::dial;
+use super::dial::{TlsSettings, dial};
 use super::log::Log;
 use super::shared_task::SharedTask;
 
@@ -22,11 +22,13 @@ const TRUSTED_SILENCE: Duration = Duration::from_millis(500);
 
 // How many round trips it takes to connect and log in.
 const PLAIN_ROUND_TRIPS: u32 = 2;
+const TLS_ROUND_TRIPS: u32 = 4;
 
 /// How the nodes of one Redis are reached.
 #[derive(Clone)]
 pub(super) struct Access {
     pub(super) login: RedisConnectionInfo,
+    pub(super) tls: Option<TlsSettings>,
     /// How long a request waits for one round trip.
     pub(super) timeout: Duration,
     pub(super) log: Arc<Log>,
@@ -100,7 +102,8 @@ impl Node {
         let connection = match connecting.output() {
             Some(output) => output?,
             None => {
-                let patience = self.access.timeout.saturating_mul(PLAIN_ROUND_TRIPS).min(CONNECT_TIMEOUT);
+                let round_trips = if self.access.tls.is_some() { TLS_ROUND_TRIPS } else { PLAIN_ROUND_TRIPS };
+                let patience = self.access.timeout.saturating_mul(round_trips).min(CONNECT_TIMEOUT);
                 tokio::time::timeout_at(connecting.begun_at + patience, connecting.wait()).await.ok()???
             }
         };
@@ -132,7 +135,7 @@ fn is_another_due(last_try: &Connecting) -> bool {
 
 async fn connect(address: NodeAddress, access: Access) -> Option<Arc<Connection>> {
     let opening = async {
-        let stream = dial(&address).await?;
+        let stream = dial(&address, access.tls.clone()).await?;
         Ok::<_, BoxError>(Connection::open(stream, &access.login).await?)
     };
 

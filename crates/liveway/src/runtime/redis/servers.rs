@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use redis::RedisConnectionInfo;
 
 use super::address::Address;
+use super::dial::TlsSettings;
 use super::directory::Directory;
 use super::log::Log;
 use super::node::{Access, Node};
@@ -24,6 +25,8 @@ const MAX_SERVERS: usize = 64;
 pub(crate) struct Servers {
     /// The address of the limits that name none.
     pub(crate) default: Option<Address>,
+    /// The settings of every `rediss://` address.
+    pub(crate) tls: Option<TlsSettings>,
     /// `None` stands for parameters that cannot be used.
     known: Mutex<Map<RedisServer, Option<Arc<Server>>>>,
 }
@@ -67,9 +70,11 @@ impl Servers {
             None => Topology::Single,
         };
 
+        let tls = if address.is_tls { Some(self.tls.clone().ok_or("TLS is not set up")?) } else { None };
         let log = Arc::new(Log::new());
         let access = Access {
             login: primary_login(&address, named, &topology),
+            tls,
             timeout: named.timeout.unwrap_or(DEFAULT_TIMEOUT),
             log: log.clone(),
         };
