@@ -19,6 +19,9 @@ pages! {
     units: "docs/units.md",
 }
 
+#[cfg(feature = "dns")]
+pages! { dns: "docs/dns.md", }
+
 #[cfg(feature = "etcd")]
 pages! { fleet: "docs/fleet.md", }
 

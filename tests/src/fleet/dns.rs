@@ -10,7 +10,8 @@ use liveway::source::Dns;
 
 use crate::rig::*;
 
-/// `None` makes the server fail, and a record named `fails` makes it fail for that type.
+/// `None` makes the server fail. A record named `fails` makes it fail for that type, and one named `fails NAME`
+/// for that type of that name. With `hangs NAME` it does not answer.
 type Zone = Arc<Mutex<Option<Vec<(&'static str, RData)>>>>;
 
 async fn name_server(zone: Zone) -> SocketAddr {
@@ -20,15 +21,20 @@ async fn name_server(zone: Zone) -> SocketAddr {
         while let Ok((length, peer)) = socket.recv_from(&mut buffer).await {
             let mut message = Message::from_vec(&buffer[..length]).unwrap().into_response();
             let query = message.queries[0].clone();
-            match zone.lock().unwrap().clone() {
+            let records = zone.lock().unwrap().clone();
+            let has = |marker: &str| {
+                let mut of_type =
+                    records.iter().flatten().filter(|(_, data)| query.query_type() == data.record_type());
+                of_type.any(|(name, _)| *name == marker)
+            };
+            if has(&format!("hangs {}", query.name())) {
+                continue;
+            }
+            let fails = has("fails") || has(&format!("fails {}", query.name()));
+
+            match records {
                 None => message.metadata.response_code = ResponseCode::ServFail,
-                Some(records)
-                    if records
-                        .iter()
-                        .any(|(name, data)| *name == "fails" && query.query_type() == data.record_type()) =>
-                {
-                    message.metadata.response_code = ResponseCode::ServFail
-                }
+                Some(_) if fails => message.metadata.response_code = ResponseCode::ServFail,
                 Some(records) => {
                     let matching = records.into_iter().filter(|(name, data)| {
                         query.name().to_ascii() == *name && query.query_type() == data.record_type()
@@ -106,4 +112,95 @@ async fn srv_records_give_ports_weights_and_a_priority() {
     assert!(
         ask(&liveway::StatusPage::new(&rig.governance), "/status.json", &[]).await.contains("127.0.0.2:81")
     );
+}
+
+const SRV_NAME: &str = "_http._tcp.svc.test.";
+
+fn srv(priority: u16, port: u16, target: &str) -> (&'static str, RData) {
+    (SRV_NAME, RData::SRV(SRV::new(priority, 1, port, Name::from_ascii(target).unwrap())))
+}
+
+fn zone_of(records: &[(&'static str, RData)]) -> Zone {
+    Zone::new(Some(records.to_vec()).into())
+}
+
+fn replace(zone: &Zone, records: &[(&'static str, RData)]) {
+    *zone.lock().unwrap() = Some(records.to_vec());
+}
+
+/// A caller that follows `source` in `zone`.
+async fn following(source: Dns, zone: &Zone) -> Rig {
+    let source = source.name_server(name_server(zone.clone()).await).interval(ms(10));
+    Rig::of(builder("caller", &[], "").source(source)).await
+}
+
+async fn comes_to_reach(rig: &Rig, hosts: &str) {
+    eventually(hosts, async || rig.reach("/", &[]).await == hosts).await;
+}
+
+#[tokio::test]
+async fn a_failing_family_keeps_its_addresses_while_the_other_moves_and_is_reported_once() {
+    // The address of the family that fails, and two of the other with the hosts that are then reached.
+    for (kept, first, moves) in [
+        ("127.0.0.2", "::1", [("::2", "127.0.0.2 [::2]"), ("::3", "127.0.0.2 [::3]")]),
+        ("::1", "127.0.0.2", [("127.0.0.3", "127.0.0.3 [::1]"), ("127.0.0.4", "127.0.0.4 [::1]")]),
+    ] {
+        let zone = zone_of(&[("svc.test.", address(kept)), ("svc.test.", address(first))]);
+        let rig = following(Dns::addresses("svc", "svc.test.", 81), &zone).await;
+
+        for (moved, hosts) in moves {
+            replace(&zone, &[("fails", address(kept)), ("svc.test.", address(moved))]);
+            comes_to_reach(&rig, hosts).await;
+        }
+        assert!(rig.governance.reload_error().unwrap().contains("A of svc.test."));
+        assert_eq!(metric(&rig.governance.metrics(), &["failed_reloads"]), 1.0);
+
+        replace(&zone, &[("svc.test.", address("127.0.0.9"))]);
+        comes_to_reach(&rig, "127.0.0.9").await;
+        eventually("the recovery", async || rig.governance.reload_error().is_none()).await;
+    }
+}
+
+#[tokio::test]
+async fn an_srv_target_that_fails_or_hangs_keeps_its_address_and_holds_up_no_other() {
+    for marker in ["fails a.test.", "hangs a.test."] {
+        let records = [srv(1, 81, "a.test."), srv(1, 81, "b.test.")];
+        let with = |hosts: [(&'static str, RData); 2]| [records.clone(), hosts].concat();
+        let zone = zone_of(&with([("a.test.", address("127.0.0.2")), ("b.test.", address("127.0.0.3"))]));
+        let rig = following(Dns::srv("svc", SRV_NAME), &zone).await;
+
+        for moved in ["127.0.0.4", "127.0.0.5", "127.0.0.6", "127.0.0.7"] {
+            replace(&zone, &with([(marker, address("0.0.0.0")), ("b.test.", address(moved))]));
+            comes_to_reach(&rig, &format!("127.0.0.2 {moved}")).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_process_starts_with_what_resolves_and_not_if_nothing_does() {
+    let failing = [srv(1, 81, "a.test."), ("fails a.test.", address("0.0.0.0"))];
+    let working = [srv(1, 81, "b.test."), srv(1, 0, "b.test."), ("b.test.", address("127.0.0.3"))];
+
+    let rig = following(Dns::srv("svc", SRV_NAME), &zone_of(&[&failing[..], &working].concat())).await;
+    assert_eq!(rig.reach("/", &[]).await, "127.0.0.3");
+    assert!(rig.governance.reload_error().unwrap().contains("A of a.test."));
+
+    let source = Dns::srv("svc", SRV_NAME).name_server(name_server(zone_of(&failing)).await);
+    let error = builder("caller", &[], "").source(source).build().await.unwrap_err();
+    assert!(error.to_string().contains("A of a.test."), "{error}");
+}
+
+#[tokio::test]
+async fn an_srv_backup_serves_while_the_better_target_has_no_address() {
+    let without_main =
+        [srv(10, 81, "main.test."), srv(20, 81, "spare.test."), ("spare.test.", address("127.0.0.3"))];
+    let with_main = [&without_main[..], &[("main.test.", address("127.0.0.2"))]].concat();
+    let zone = zone_of(&with_main);
+    let rig = following(Dns::srv("svc", SRV_NAME), &zone).await;
+    assert_eq!(rig.reach("/", &[]).await, "127.0.0.2");
+
+    replace(&zone, &without_main);
+    comes_to_reach(&rig, "127.0.0.3").await;
+    replace(&zone, &with_main);
+    comes_to_reach(&rig, "127.0.0.2").await;
 }

@@ -1,12 +1,14 @@
 //! Instances from DNS.
 
+mod answers;
 mod resolver;
 
 use std::fmt;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use hickory_resolver::proto::rr::Name;
+use hickory_resolver::proto::rr::rdata::SRV;
 use liveway_policy::{Instance, Location};
 use tower::BoxError;
 
@@ -16,12 +18,15 @@ use super::interface::Source;
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(5);
 const MIN_INTERVAL: Duration = Duration::from_millis(10);
+/// The most addresses that the SRV records of one name may lead to. A DNS message bounds the records and each
+/// target's addresses, but not their product.
+const MAX_ADDRESSES: usize = 65_536;
 
 /// The instances of one service, from A and AAAA or from SRV records, as a Kubernetes headless
 /// service has them.
 ///
-/// A name with no records has no instances. If DNS fails, the last instances stay. DNS says nothing
-/// of units or lanes: add one source for each, with its [location](Self::located).
+/// A name with no records has no instances. While a look-up fails, what it gave last stays in use. DNS
+/// says nothing of units or lanes: add one source for each, with its [location](Self::located).
 ///
 /// ```
 /// use liveway::{Governance, Location, source::Dns};
@@ -54,12 +59,22 @@ enum Records {
     Srv,
 }
 
-/// A host name, each of whose addresses is an instance.
-struct Host {
-    name: Name,
-    port: u16,
+/// One address that DNS lists. Of those with the same address, the best sorts first.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Listed {
+    address: SocketAddr,
+    priority: u16,
     /// Only an SRV record gives a weight.
     weight: Option<u16>,
+}
+
+/// What one round of look-ups has found.
+struct Found {
+    instances: Vec<Instance>,
+    /// Whether DNS answered every question.
+    is_complete: bool,
+    /// What failed, if anything did.
+    failure: Option<String>,
 }
 
 impl Dns {
@@ -100,63 +115,104 @@ impl Dns {
         Self { server: Some(server), ..self }
     }
 
-    /// The instances that DNS lists now. They are sorted, so that the same answer is not taken for a change.
-    async fn look_up(&self, resolver: &Resolver) -> Result<Vec<Instance>, BoxError> {
-        resolver.clear_cache();
+    /// Asks DNS once for all that the instances are made from.
+    async fn look_up(&mut self) -> Result<Found, BoxError> {
+        let name = Name::from_utf8(&self.name)?;
+        let resolver = match &mut self.resolver {
+            Some(resolver) => resolver,
+            unset => unset.insert(Resolver::new(self.server)?),
+        };
 
-        let mut instances = Vec::new();
-        for host in self.hosts(resolver).await? {
-            for ip in resolver.addresses(&host.name).await? {
-                let address = SocketAddr::new(ip, host.port).to_string();
-                let mut instance = Instance::new(&self.service, address)?.located(self.location.clone());
-                if let Some(weight) = host.weight {
-                    // RFC 2782 gives a record of weight 0 a small chance, not none.
-                    instance = instance.weight(weight.max(1).into());
-                }
-                instances.push(instance);
+        resolver.answers.begin_round();
+        let listed = self.records.list(&name, resolver).await;
+        resolver.answers.end_round();
+
+        let is_complete = resolver.answers.is_complete();
+        let failure = resolver.answers.failures();
+        Ok(Found { instances: self.instances(listed?)?, is_complete, failure })
+    }
+
+    /// An instance for each address. They are sorted, so that the same answer is not taken for a change.
+    fn instances(&self, mut listed: Vec<Listed>) -> Result<Vec<Instance>, BoxError> {
+        listed.sort();
+        listed.dedup_by_key(|entry| entry.address);
+        let best_priority = listed.iter().map(|entry| entry.priority).min();
+        listed.retain(|entry| Some(entry.priority) == best_priority);
+
+        let mut instances = Vec::with_capacity(listed.len());
+        for Listed { address, weight, .. } in listed {
+            let mut instance =
+                Instance::new(&self.service, address.to_string())?.located(self.location.clone());
+            if let Some(weight) = weight {
+                // RFC 2782 gives a record of weight 0 a small chance, not none.
+                instance = instance.weight(weight.max(1).into());
             }
+            instances.push(instance);
         }
-
-        instances.sort_by(|a, b| a.address().cmp(b.address()));
         Ok(instances)
     }
 
-    /// The name itself, or the targets of its SRV records of the best priority.
-    async fn hosts(&self, resolver: &Resolver) -> Result<Vec<Host>, BoxError> {
-        let name = Name::from_utf8(&self.name)?;
-        if let Records::Addresses { port } = self.records {
-            return Ok(vec![Host { name, port, weight: None }]);
+    /// Feeds what has been found, and reports what has failed.
+    fn publish(&self, found: Found, feed: &Feed) {
+        // Only DNS itself can say that a service has no instances.
+        if found.is_complete || !found.instances.is_empty() {
+            feed.instances(&self.service, found.instances);
         }
-
-        let records = resolver.srv_records(&name).await?;
-        let best_priority = records.iter().map(|srv| srv.priority).min();
-        // A target of `.` says that the service is not offered.
-        let hosts = records
-            .into_iter()
-            .filter(|srv| Some(srv.priority) == best_priority && !srv.target.is_root())
-            .map(|srv| Host { name: srv.target, port: srv.port, weight: Some(srv.weight) });
-        Ok(hosts.collect())
+        feed.report(found.failure.map_or(Ok(()), |failure| Err(self.describe(failure))));
     }
+
+    fn describe(&self, failure: impl fmt::Display) -> String {
+        format!("DNS for `{}`: {failure}", self.name)
+    }
+}
+
+impl Records {
+    async fn list(self, name: &Name, resolver: &mut Resolver) -> Result<Vec<Listed>, String> {
+        match self {
+            Self::Addresses { port } => {
+                let at_port = |ip| Listed { address: SocketAddr::new(ip, port), priority: 0, weight: None };
+                Ok(resolver.addresses(name).await.into_iter().map(at_port).collect())
+            }
+            Self::Srv => list_targets(resolver.srv_targets(name).await),
+        }
+    }
+}
+
+/// An entry for each address of each SRV record.
+fn list_targets(targets: impl Iterator<Item = (SRV, Vec<IpAddr>)>) -> Result<Vec<Listed>, String> {
+    let mut listed = Vec::new();
+    // Nothing can be called at port 0, and one such record must not spoil the rest.
+    for (srv, addresses) in targets.filter(|(srv, _)| srv.port != 0) {
+        if listed.len() + addresses.len() > MAX_ADDRESSES {
+            return Err(format!("its SRV records lead to more than {MAX_ADDRESSES} addresses"));
+        }
+        for ip in addresses {
+            let address = SocketAddr::new(ip, srv.port);
+            listed.push(Listed { address, priority: srv.priority, weight: Some(srv.weight) });
+        }
+    }
+    Ok(listed)
 }
 
 impl Source for Dns {
     async fn load(&mut self, feed: &Feed) -> Result<(), BoxError> {
-        let resolver = match self.resolver.take() {
-            Some(resolver) => resolver,
-            None => Resolver::new(self.server)?,
-        };
-        let found = self.look_up(&resolver).await;
-        self.resolver = Some(resolver);
-
-        let instances = found.map_err(|error| format!("DNS for `{}`: {error}", self.name))?;
-        feed.instances(&self.service, instances);
+        let found = self.look_up().await.map_err(|error| self.describe(error))?;
+        if found.instances.is_empty()
+            && let Some(failure) = found.failure
+        {
+            return Err(self.describe(failure).into());
+        }
+        self.publish(found, feed);
         Ok(())
     }
 
     async fn watch(mut self, feed: Feed) {
         loop {
             tokio::time::sleep(self.interval).await;
-            feed.report(self.load(&feed).await);
+            match self.look_up().await {
+                Ok(found) => self.publish(found, &feed),
+                Err(error) => feed.report(Err(self.describe(error))),
+            }
         }
     }
 }
@@ -167,5 +223,19 @@ impl fmt::Debug for Dns {
             .field("service", &self.service)
             .field("name", &self.name)
             .finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn srv_records_that_multiply_past_the_bound_are_a_failure() {
+        let addresses: Vec<_> = (0..=255).map(|host| IpAddr::from([127, 0, 0, host])).collect();
+        let at_ports = |last| (1..=last).map(|port| (SRV::new(1, 1, port, Name::root()), addresses.clone()));
+
+        assert_eq!(list_targets(at_ports(256)).unwrap().len(), MAX_ADDRESSES);
+        assert!(list_targets(at_ports(257)).err().unwrap().contains("more than 65536"));
     }
 }

@@ -1,4 +1,4 @@
-//! Asking DNS so that a failure is never taken for "no records".
+//! From a name to its records, so that a failure is never taken for "no records".
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -10,12 +10,16 @@ use hickory_resolver::proto::rr::rdata::SRV;
 use hickory_resolver::proto::rr::{Name, RData, RecordType};
 use hickory_resolver::system_conf::read_system_conf;
 
+use super::answers::{Answers, Question};
+
+const ADDRESS_KINDS: [RecordType; 2] = [RecordType::A, RecordType::AAAA];
+
 /// A resolver that walks the search list itself.
 ///
 /// hickory's own search would let a later "no such name" hide an earlier failure, which would remove
 /// every instance.
 pub(super) struct Resolver {
-    inner: TokioResolver,
+    pub(super) answers: Answers,
     /// The suffixes that are tried for a name that does not end in a dot.
     search_list: Vec<Name>,
     /// A name with at least this many dots is tried as it is before the search list, and otherwise after.
@@ -35,39 +39,45 @@ impl Resolver {
         let inner = TokioResolver::builder_with_config(config, TokioRuntimeProvider::default())
             .with_options(options)
             .build()?;
-        Ok(Self { inner, search_list, ndots })
-    }
-
-    pub(super) fn clear_cache(&self) {
-        self.inner.clear_cache();
+        Ok(Self { answers: Answers::new(inner), search_list, ndots })
     }
 
     /// The addresses in the A and AAAA records of `name`.
-    pub(super) async fn addresses(&self, name: &Name) -> Result<Vec<IpAddr>, NetError> {
-        let records = self.search(name, &[RecordType::A, RecordType::AAAA]).await?;
-        Ok(records.iter().filter_map(RData::ip_addr).collect())
+    pub(super) async fn addresses(&mut self, name: &Name) -> Vec<IpAddr> {
+        self.search(name, &ADDRESS_KINDS).await.iter().filter_map(RData::ip_addr).collect()
     }
 
-    /// The SRV records of `name`.
-    pub(super) async fn srv_records(&self, name: &Name) -> Result<Vec<SRV>, NetError> {
-        let records = self.search(name, &[RecordType::SRV]).await?;
-        let as_srv = |record| match record {
-            RData::SRV(srv) => Some(srv),
+    /// The SRV records of `name`, each with the addresses of its target.
+    pub(super) async fn srv_targets(&mut self, name: &Name) -> impl Iterator<Item = (SRV, Vec<IpAddr>)> {
+        let records = self.search(name, &[RecordType::SRV]).await;
+        let offered = |record| match record {
+            // A target of `.` says that the service is not offered.
+            RData::SRV(srv) if !srv.target.is_root() => Some(srv),
             _ => None,
         };
-        Ok(records.into_iter().filter_map(as_srv).collect())
+        let records: Vec<_> = records.into_iter().filter_map(offered).collect();
+
+        let of_targets: Vec<_> =
+            records.iter().flat_map(|srv| questions(&srv.target, &ADDRESS_KINDS)).collect();
+        self.answers.ask(of_targets).await;
+
+        let with_addresses = |srv: SRV| {
+            let records = self.known_records(&srv.target, &ADDRESS_KINDS).unwrap_or_default();
+            (srv, records.iter().filter_map(RData::ip_addr).collect())
+        };
+        records.into_iter().map(with_addresses)
     }
 
-    /// The records of the first candidate that has any. The list is empty only if every answer says so.
-    async fn search(&self, name: &Name, kinds: &[RecordType]) -> Result<Vec<RData>, NetError> {
-        for mut candidate in self.candidates(name) {
-            candidate.set_fqdn(true);
-            let records = self.look_up(&candidate, kinds).await?;
-            if !records.is_empty() {
-                return Ok(records);
+    /// The records of the first candidate that has any. A candidate of which that is not known ends the search.
+    async fn search(&mut self, name: &Name, kinds: &[RecordType]) -> Vec<RData> {
+        for candidate in self.candidates(name) {
+            self.answers.ask(questions(&candidate, kinds)).await;
+            match self.known_records(&candidate, kinds) {
+                Some(records) if records.is_empty() => {}
+                records => return records.unwrap_or_default(),
             }
         }
-        Ok(Vec::new())
+        Vec::new()
     }
 
     /// The names that `name` may stand for, in the order in which they are tried.
@@ -87,26 +97,24 @@ impl Resolver {
         candidates
     }
 
-    /// The records of exactly this name. The first failure is returned only if no kind has a record.
-    async fn look_up(&self, name: &Name, kinds: &[RecordType]) -> Result<Vec<RData>, NetError> {
+    /// The records of exactly this name. `None` if it is not known whether it has any.
+    fn known_records(&self, name: &Name, kinds: &[RecordType]) -> Option<Vec<RData>> {
         let mut records = Vec::new();
-        let mut first_failure = None;
-        for &kind in kinds {
-            match self.inner.lookup(name.clone(), kind).await {
-                Ok(answer) => {
-                    let of_kind = answer.answers().iter().filter(|record| record.record_type() == kind);
-                    records.extend(of_kind.map(|record| record.data.clone()));
-                }
-                Err(error) if error.is_no_records_found() => {}
-                Err(error) => first_failure = first_failure.or(Some(error)),
+        let mut are_all_answered = true;
+        for question in questions(name, kinds) {
+            match self.answers.records(&question) {
+                Some(of_kind) => records.extend_from_slice(of_kind),
+                None => are_all_answered = false,
             }
         }
-
-        match first_failure {
-            Some(error) if records.is_empty() => Err(error),
-            _ => Ok(records),
-        }
+        (are_all_answered || !records.is_empty()).then_some(records)
     }
+}
+
+fn questions(name: &Name, kinds: &[RecordType]) -> Vec<Question> {
+    let mut name = name.clone();
+    name.set_fqdn(true);
+    kinds.iter().map(|&kind| Question { name: name.clone(), kind }).collect()
 }
 
 /// A configuration with one name server, which need not be on port 53.
