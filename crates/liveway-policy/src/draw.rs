@@ -22,6 +22,8 @@ pub enum Step {
     /// A tag rule chooses a destination.
     Route,
     Cell,
+    /// Backup instances are held in reserve.
+    Priority,
 }
 
 /// Makes a decision's random choices, and hears why the decision went as it did.

@@ -30,6 +30,7 @@ pub struct Instance {
     pub(crate) authority: Authority,
     pub(crate) location: Location,
     pub(crate) weight: u32,
+    pub(crate) priority: u16,
     /// Where the instance is written down, if it comes from a document.
     pub(crate) at: Place,
 }
@@ -44,6 +45,7 @@ impl Instance {
             authority,
             location: Location::new(),
             weight: DEFAULT_WEIGHT,
+            priority: 0,
             at: Place::default(),
         })
     }
@@ -66,6 +68,15 @@ impl Instance {
     #[must_use]
     pub fn weight(mut self, weight: u32) -> Self {
         self.weight = weight;
+        self
+    }
+
+    /// Sets the instance's priority. The default, 0, is the best.
+    ///
+    /// An instance is a backup for those with a lower number: it is called only while none of them can be.
+    #[must_use]
+    pub fn priority(mut self, priority: u16) -> Self {
+        self.priority = priority;
         self
     }
 
@@ -122,6 +133,9 @@ impl Instance {
         let scheme = if self.secure { "https://" } else { "" };
         let address = format!("{scheme}{}", self.authority);
         let mut entry = json!({ "service": self.service(), "address": address, "weight": self.weight });
+        if self.priority > 0 {
+            entry["priority"] = self.priority.into();
+        }
 
         let Location { space, unit, cell, lane_space, lane, group, labels, rule: _ } = &self.location;
         let parts = [
@@ -150,6 +164,7 @@ impl PartialEq for Instance {
             && self.secure == other.secure
             && self.authority == other.authority
             && self.weight == other.weight
+            && self.priority == other.priority
             && self.location == other.location
     }
 }

@@ -1,3 +1,4 @@
+mod backups;
 mod cells;
 mod context;
 mod lanes;

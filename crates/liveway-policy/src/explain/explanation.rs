@@ -128,5 +128,6 @@ fn heading(step: Step) -> &'static str {
         Step::Unit => "unit",
         Step::Route => "route",
         Step::Cell => "cell",
+        Step::Priority => "priority",
     }
 }

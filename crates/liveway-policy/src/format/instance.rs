@@ -46,6 +46,8 @@ object! {
         group ["group"]: Opt<Text>,
         /// Its share of calls; 100 if absent.
         weight ["weight"]: Opt<f64>,
+        /// It is called only while none with a lower number can be; 0 if absent.
+        priority ["priority"]: Opt<u16>,
         /// Read by route destinations and OpenSergo selectors. JoyLive's keys work too.
         labels ["labels"]: Table<Text>,
     }
@@ -77,6 +79,7 @@ impl InstanceEntry {
             instance.weight = weight_of(weight);
         }
 
+        instance.priority = self.priority.get().unwrap_or_default();
         instance.at = self.at;
         Some(instance)
     }

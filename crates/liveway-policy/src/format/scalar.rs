@@ -98,6 +98,15 @@ impl Scalar for i64 {
     }
 }
 
+impl Scalar for u16 {
+    const SCHEMA_TYPE: &str = "integer";
+    const DESCRIPTION: &str = "a whole number from 0 to 65535";
+
+    fn parse(text: &str) -> Option<Self> {
+        i64::parse(text)?.try_into().ok()
+    }
+}
+
 impl Scalar for i32 {
     const SCHEMA_TYPE: &str = "integer";
     const DESCRIPTION: &str = "a whole number within 32 bits";

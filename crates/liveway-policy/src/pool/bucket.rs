@@ -20,6 +20,8 @@ pub struct Bucket {
     pub(super) members: Roster,
     pub(super) key: Arc<BucketKey>,
     pub standing: Standing,
+    /// The lowest number is the best.
+    pub priority: u16,
     /// Whether their `state` label lets them be called.
     pub healthy: bool,
     /// Whether their weight is 0.
@@ -31,6 +33,7 @@ impl Bucket {
         Self {
             members,
             standing: key.standing,
+            priority: key.priority,
             healthy: key.healthy,
             is_drained: key.is_drained,
             key: Arc::new(key),
@@ -49,6 +52,7 @@ pub(super) struct BucketKey {
     pub(super) lanes: SmallVec<[LaneMembership; 1]>,
     /// The positions of the service's destinations that select the instance.
     pub(super) destinations: Vec<usize>,
+    pub(super) priority: u16,
     pub(super) same_cloud: bool,
     pub(super) same_cluster: bool,
     pub(super) healthy: bool,
@@ -85,6 +89,7 @@ impl BucketKey {
             names_cell: !location.cell.is_empty(),
             lanes: lanes_of(location, service, policy),
             destinations: destinations_of(location, service),
+            priority: instance.priority,
             same_cloud: agree_on(CLOUD, location, &here.location),
             same_cluster: agree_on(CLUSTER, location, &here.location),
             healthy: is_healthy(location, service.kind),

@@ -51,6 +51,8 @@ pub struct Pool {
     pub has_http2_members: bool,
     /// Whether any member has weight 0.
     has_drained: bool,
+    /// Whether any member has a priority other than 0.
+    pub has_backups: bool,
     pub(crate) healthy: Set,
     /// The buckets that are outside every live space.
     pub(crate) spaceless: Set,
@@ -136,6 +138,7 @@ impl Pool {
     /// Enters a bucket into every set that it belongs to.
     fn index_bucket(&mut self, bucket: usize, key: &BucketKey) {
         self.has_drained |= key.is_drained;
+        self.has_backups |= key.priority > 0;
         self.groups.add(key.group.clone(), bucket);
 
         match key.standing {

@@ -3,7 +3,7 @@
 //! A call starts with the healthy instances of its service group. Each step then narrows them:
 //!
 //! ```text
-//! group -> unit -> destination -> lane -> cell (or distance, if no single unit was chosen)
+//! group -> unit -> destination -> lane -> cell (or distance, if no single unit was chosen) -> priority
 //! ```
 //!
 //! `guard` is the provider's side of the same rules, and `edge` holds what only a gateway decides.
@@ -17,6 +17,7 @@ mod guard;
 mod lane;
 mod local_unit;
 mod outgoing;
+mod priority;
 mod query;
 mod scope;
 mod unit;
@@ -81,6 +82,10 @@ impl RouteQuery<'_> {
             set = self.by_cell(set, route, &usable, draw)?;
         } else if self.narrowing.units {
             set = self.by_distance(set, &usable, draw);
+        }
+
+        if usable.pool.has_backups {
+            set = priority::by_priority(set, &usable, draw);
         }
 
         if usable.count(&set) == 0 {

@@ -9,6 +9,7 @@ use liveway_policy::route::{RouteQuery, Routed};
 use liveway_policy::service::Sticky;
 use liveway_policy::{Reason, Refusal};
 
+use super::backups;
 use super::sticky::Stickiness;
 use crate::client::Steps;
 use crate::client::attempt::Attempt;
@@ -59,7 +60,18 @@ pub(super) fn choose(
 
     // A sticky user must draw the same cell and destination each time, or its instance would be out of reach.
     let mut random = stickiness.map_or_else(Rng::new, |stickiness| Rng::with_seed(stickiness.key));
-    let routed = query.route(usable, &mut random)?;
+    let mut routed = query.route(usable, &mut random)?;
+
+    let avoided;
+    if pool.has_backups && !usable.tried.is_empty() {
+        let is_up =
+            |member: usize| !callee.instances[member].is_unreachable() && !turned_away.contains(&member);
+        avoided = backups::still_avoided(usable.tried, &routed, is_up);
+        if avoided.len() < usable.tried.len() {
+            routed = query.route(Usable { tried: &avoided, ..usable }, &mut random)?;
+        }
+    }
+
     let candidates = candidates(attempt, &routed);
     let member = match stickiness {
         Some(stickiness) => stickiness.choose(call, &candidates),

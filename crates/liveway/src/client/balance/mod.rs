@@ -1,5 +1,6 @@
 //! From all of a service's instances to the one that an attempt goes to.
 
+mod backups;
 mod choose;
 mod sticky;
 
@@ -136,7 +137,10 @@ pub(super) fn prefer_as_whole_stack(attempt: &mut Attempt<'_>, request: &Request
 #[cold]
 pub(super) fn next_member(failed: &Attempt<'_>, request: &Request<Body>, avoided: &[usize]) -> Option<usize> {
     let call = failed.call;
-    if failed.member.is_none() || is_fixed(call, request) {
+    let member = failed.member?;
+    let has_backup_to_return_to = call.target.pool.has_backups
+        && Stickiness::of(call, request).is_some_and(|sticky| sticky.is_bound_elsewhere(call, member));
+    if is_fixed(call, request) && !has_backup_to_return_to {
         return None;
     }
     let retry = Attempt::new(call, Plan { tried: avoided.to_vec(), ..Plan::default() }, failed.now);

@@ -5,6 +5,7 @@ use liveway_policy::draw::stable_hash;
 use liveway_policy::route::edge::Origin;
 use liveway_policy::service::Sticky;
 
+use super::backups;
 use crate::client::call::Call;
 use crate::protocol::body::Body;
 use crate::state::balance::{Candidates, StickyKey};
@@ -41,6 +42,14 @@ impl Stickiness {
 
         let member = match bound_member {
             Some(member) if candidates.holds(member) => member,
+            Some(backup) if pool.has_backups && backups::is_outranked(backup, candidates) => {
+                let better = candidates.by_hash(self.key)?;
+                // This call finds out whether the better instance is back. Until it is, the key keeps its backup.
+                if candidates.instances[better].is_unreachable() {
+                    return Some(better);
+                }
+                better
+            }
             _ if bound.is_some() && self.mode == Sticky::Fixed => {
                 bindings.take(self.key);
                 return None;
@@ -49,6 +58,12 @@ impl Stickiness {
         };
         bindings.bind(self.key, pool.members[member].hash);
         Some(member)
+    }
+
+    /// Whether the key is bound to another instance than `member`.
+    pub(super) fn is_bound_elsewhere(self, call: &Call<'_>, member: usize) -> bool {
+        let bound = call.policy_state().bindings.get(self.key);
+        bound.is_some_and(|hash| hash != call.target.pool.members[member].hash)
     }
 }
 
