@@ -204,3 +204,28 @@ async fn an_srv_backup_serves_while_the_better_target_has_no_address() {
     replace(&zone, &with_main);
     comes_to_reach(&rig, "127.0.0.2").await;
 }
+
+#[tokio::test]
+async fn an_srv_backup_serves_while_the_better_target_refuses_connections() {
+    let named = |name: &'static str| axum::Router::new().fallback(async move || name);
+    let main = spare_port();
+    let spare = serve(named("spare")).await;
+    let zone = zone_of(&[
+        srv(10, main.port(), "host.test."),
+        srv(20, spare.port(), "host.test."),
+        // An address that is listed twice has the better priority.
+        srv(30, main.port(), "host.test."),
+        ("host.test.", address("127.0.0.1")),
+    ]);
+    let client = following(Dns::srv("svc", SRV_NAME), &zone).await.governance.client();
+
+    for _ in 0..20 {
+        assert_eq!(ask(&client, "POST /", &[]).await, "spare");
+    }
+    let socket = tokio::net::TcpListener::bind(main).await.unwrap();
+    tokio::spawn(axum::serve(socket, named("main")).into_future());
+    eventually("calls return", async || ask(&client, "/", &[]).await == "main").await;
+    for _ in 0..20 {
+        assert_eq!(ask(&client, "/", &[]).await, "main");
+    }
+}

@@ -3,6 +3,7 @@
 mod answers;
 mod resolver;
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -83,7 +84,9 @@ impl Dns {
         Self::new(service.into(), name.into(), Records::Addresses { port })
     }
 
-    /// An instance for each address of each SRV record of the best priority, with its port and weight.
+    /// An instance for each address of each SRV record, with its port and weight.
+    ///
+    /// Those that are not of the best priority are [backups](Instance::priority).
     pub fn srv(service: impl Into<String>, name: impl Into<String>) -> Self {
         Self::new(service.into(), name.into(), Records::Srv)
     }
@@ -136,13 +139,15 @@ impl Dns {
     fn instances(&self, mut listed: Vec<Listed>) -> Result<Vec<Instance>, BoxError> {
         listed.sort();
         listed.dedup_by_key(|entry| entry.address);
-        let best_priority = listed.iter().map(|entry| entry.priority).min();
-        listed.retain(|entry| Some(entry.priority) == best_priority);
+        // Priorities are counted from 0, so the best rank with the service's instances from other sources.
+        let priorities = Vec::from_iter(BTreeSet::from_iter(listed.iter().map(|entry| entry.priority)));
 
         let mut instances = Vec::with_capacity(listed.len());
-        for Listed { address, weight, .. } in listed {
-            let mut instance =
-                Instance::new(&self.service, address.to_string())?.located(self.location.clone());
+        for Listed { address, priority, weight } in listed {
+            let rank = priorities.partition_point(|&better| better < priority);
+            let mut instance = Instance::new(&self.service, address.to_string())?
+                .located(self.location.clone())
+                .priority(rank as u16);
             if let Some(weight) = weight {
                 // RFC 2782 gives a record of weight 0 a small chance, not none.
                 instance = instance.weight(weight.max(1).into());
