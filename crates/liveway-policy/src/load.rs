@@ -12,7 +12,7 @@ use crate::instance::Instance;
 use crate::lane::Lanes;
 pub use crate::policy::Policy;
 use crate::service::Services;
-use crate::space::Spaces;
+use crate::space::{Spaces, WriteStop};
 use crate::{Map, lint};
 
 /// The result of a load that found no error.
@@ -55,6 +55,15 @@ impl Loader {
 
     /// Parses, compiles and checks the documents. One error fails the whole load.
     pub fn load(&mut self, documents: &[Document]) -> Result<Loaded, Diagnostics> {
+        self.load_with_stops(documents, &[])
+    }
+
+    /// Loads documents that shifts have edited, with the writes that each shift stops.
+    pub fn load_with_stops(
+        &mut self,
+        documents: &[Document],
+        stops: &[WriteStop],
+    ) -> Result<Loaded, Diagnostics> {
         let mut report = Report::new(self.options.java);
 
         let parsed = self.parse_all(documents);
@@ -62,7 +71,7 @@ impl Loader {
             report.extend(&document.report);
         }
 
-        let compiled = self.compile(&parsed);
+        let compiled = self.compile(&parsed, stops);
         report.extend(&compiled.report);
 
         if report.has_errors() {
@@ -95,13 +104,14 @@ impl Loader {
         }
     }
 
-    /// Compiles the policy, unless the previous load compiled it from the same documents.
-    fn compile(&mut self, parsed: &[Arc<Parsed>]) -> &Compiled {
+    /// Compiles the policy, unless the previous load compiled it from the same documents and stops.
+    fn compile(&mut self, parsed: &[Arc<Parsed>], stops: &[WriteStop]) -> &Compiled {
         let sources: Vec<_> =
             parsed.iter().filter(|document| document.contents.has_policy()).cloned().collect();
 
-        let reusable = self.compiled.take().filter(|previous| previous.is_from(&sources));
-        let compiled = reusable.unwrap_or_else(|| Compiled::new(sources, &self.options));
+        let reusable =
+            self.compiled.take().filter(|previous| previous.is_from(&sources) && previous.stops == stops);
+        let compiled = reusable.unwrap_or_else(|| Compiled::new(sources, stops, &self.options));
         self.compiled.insert(compiled)
     }
 }
@@ -129,12 +139,13 @@ impl Parsed {
 /// A policy, the documents that it was compiled from, and the diagnostics from compiling it.
 struct Compiled {
     sources: Vec<Arc<Parsed>>,
+    stops: Vec<WriteStop>,
     policy: Arc<Policy>,
     report: Report,
 }
 
 impl Compiled {
-    fn new(sources: Vec<Arc<Parsed>>, options: &Options) -> Self {
+    fn new(sources: Vec<Arc<Parsed>>, stops: &[WriteStop], options: &Options) -> Self {
         let written_spaces = sources.iter().flat_map(|source| &source.contents.spaces);
         let lane_spaces = sources.iter().flat_map(|source| &source.contents.lane_spaces);
         let sergo_rules = sources.iter().flat_map(|source| &source.contents.sergo);
@@ -142,13 +153,16 @@ impl Compiled {
         let written_services = sources.iter().flat_map(|source| &source.contents.services);
 
         let mut compiler = Compiler::new(options.clone());
-        let spaces = Spaces::compile(written_spaces, &mut compiler);
+        let mut spaces = Spaces::compile(written_spaces, &mut compiler);
+        for stop in stops {
+            spaces.attach(stop);
+        }
         let lanes = Lanes::compile(lane_spaces, sergo_rules, &mut compiler);
         let forwarding = Forwarding::compile(tables, &mut compiler);
         let services = Services::compile(written_services, &spaces, &lanes, &mut compiler);
 
         let policy = Arc::new(Policy { spaces, lanes, services, forwarding });
-        Self { sources, policy, report: compiler.report }
+        Self { sources, stops: stops.to_vec(), policy, report: compiler.report }
     }
 
     /// Whether the policy came from these documents, in this order. An unchanged document keeps its

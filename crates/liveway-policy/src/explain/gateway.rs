@@ -138,6 +138,7 @@ impl<'a, S> Gateway<'a, S> {
             scope: Scope::of(policy, here, keys),
             group: "",
             write: governed.write,
+            is_in_own_write: false,
             origin: Origin::of_gateway(entry),
             narrowing: Narrowing::ALL,
         };

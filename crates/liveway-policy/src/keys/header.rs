@@ -10,6 +10,9 @@ pub(super) static BAGGAGE: HeaderName = HeaderName::from_static("baggage");
 /// The header by which a caller names a service group.
 pub static GROUP: HeaderName = HeaderName::from_static("servicegroup");
 
+/// The header that carries [`Keys::enclosing_writes`](super::Keys::enclosing_writes).
+pub static ENCLOSING_WRITES: HeaderName = HeaderName::from_static("x-liveway-write");
+
 /// The plain headers, in the order of `KnownKey::ALL`.
 static KNOWN_HEADERS: [HeaderName; 6] = [
     HeaderName::from_static(KnownKey::Space.name()),
@@ -41,9 +44,9 @@ pub(super) fn header_of(key: KnownKey) -> HeaderName {
     KNOWN_HEADERS[key as usize].clone()
 }
 
-/// Whether a header is a routing key or the baggage.
+/// Whether a header is a routing key, the baggage, or the units of the enclosing writes.
 pub fn is_carrier(name: &HeaderName) -> bool {
-    name == BAGGAGE || is_routing_key(name.as_str())
+    name == BAGGAGE || is_routing_key(name.as_str()) || name == ENCLOSING_WRITES
 }
 
 /// Removes every routing key, in both forms, and leaves `foreign` as the only baggage.

@@ -11,7 +11,7 @@ mod read;
 mod value;
 mod write;
 
-pub use self::header::{Forms, GROUP, is_carrier, strip};
+pub use self::header::{ENCLOSING_WRITES, Forms, GROUP, is_carrier, strip};
 use self::name::KnownKey;
 pub use self::name::{LABEL, fixed_name, is_routing_key};
 pub use self::outgoing::OutgoingKeys;
@@ -39,9 +39,17 @@ pub struct Keys {
     pub carried: Vec<(Text, Text)>,
     /// The baggage members that are not routing keys, as they came, joined by commas.
     pub foreign: String,
+    /// The codes of the units in which a write is running of which this request is a part, joined by commas.
+    /// It is no routing key, and has a header of its own.
+    pub enclosing_writes: Text,
 }
 
 impl Keys {
+    /// Whether the request is part of a write that a caller is running in the unit with this code.
+    pub fn is_in_write_of(&self, unit: &str) -> bool {
+        self.enclosing_writes.split(',').any(|code| code == unit)
+    }
+
     /// The value of the routing key with this lower-case name.
     pub fn get(&self, name: &str) -> Option<&str> {
         let value = match KnownKey::from_name(name) {

@@ -25,7 +25,18 @@ impl<'a> OutgoingKeys<'a> {
     /// The keys as they are, with nothing filled in.
     #[inline]
     pub fn of(keys: &'a Keys) -> Self {
-        let Keys { space, rule, user, lane_space, lane, consumer, carried, foreign, labelled: _ } = keys;
+        let Keys {
+            space,
+            rule,
+            user,
+            lane_space,
+            lane,
+            consumer,
+            carried,
+            foreign,
+            labelled: _,
+            enclosing_writes: _,
+        } = keys;
         Self { space, rule, user, lane_space, lane, consumer, default_lane: false, carried, foreign }
     }
 

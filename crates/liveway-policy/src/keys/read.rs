@@ -4,7 +4,7 @@ use http::{HeaderMap, HeaderValue};
 use smallvec::SmallVec;
 
 use super::Keys;
-use super::header::Forms;
+use super::header::{ENCLOSING_WRITES, Forms};
 use super::name::{KnownKey, LABEL, is_routing_key};
 use super::outgoing::OutgoingKeys;
 use super::value::first_value;
@@ -25,6 +25,8 @@ impl Keys {
         for (name, value) in headers {
             if name.as_str() == "baggage" {
                 baggage_lines.push(value);
+            } else if name == ENCLOSING_WRITES {
+                reader.read_enclosing_writes(value, forms);
             } else if forms.headers {
                 reader.read_header(name.as_str(), value);
             }
@@ -93,6 +95,13 @@ impl<'k> Reader<'k> {
             }
         } else if name.starts_with("x-") && is_routing_key(name) {
             self.carry(name, &header_text(value));
+        }
+    }
+
+    /// It has only this form. A list that is too long is ignored, and so is a client's at an edge.
+    fn read_enclosing_writes(&mut self, value: &HeaderValue, forms: Forms) {
+        if forms != Forms::NEITHER && value.len() <= limits::KEY_BYTES {
+            self.keys.enclosing_writes = header_text(value).into();
         }
     }
 

@@ -79,13 +79,14 @@ impl RouteQuery<'_> {
 
         // A call that no unit will serve is not forwarded. Routing it here gives the refusal.
         let route = self.required_unit(unit_policy, entry.space, entry.rule?, draw).ok()?;
-        let unit = &self.policy.spaces.units[route.unit];
-        if route.unit == own_unit || !unit.access.admits(self.write) {
+        // A write that a shift has stopped is held here, unless only the other gateway knows the service.
+        let is_held_there = self.policy.spaces.units[route.unit].stop.is_some() && pool.members.is_empty();
+        if route.unit == own_unit || !(self.is_admitted_by(route.unit) || is_held_there) {
             return None;
         }
 
         let subdomain = subdomains.iter().rfind(|subdomain| subdomain.unit == route.unit)?;
-        draw.chose(Step::Unit, &unit.code);
+        draw.chose(Step::Unit, self.unit_code(route));
         draw.note(Step::Unit, format_args!("forwarded to that unit's gateway at {}", subdomain.backend));
         Some(subdomain)
     }

@@ -33,7 +33,9 @@ pub fn guard(
     let rule = scope.rule.ok_or(Reason::UnknownRule)?;
 
     let required = required_unit(effective, space, rule, own_unit, &keys.user)?;
-    guard_unit(spaces, own_unit, required, write)?;
+    let is_admitted = unit.access.admits(write)
+        || spaces.is_spared(own_unit, rule, &keys.user, keys.is_in_write_of(&unit.code));
+    guard_unit(spaces, own_unit, required, is_admitted)?;
 
     if unit.cells.is_empty() {
         return Ok(());
@@ -43,6 +45,14 @@ pub fn guard(
         // The rule does not mention this unit, so only the cell's own access mode counts.
         None if here.cell().is_some_and(|cell| spaces.cells[cell].access.admits(write)) => Ok(()),
         None => Err(Reason::CellClosed.into()),
+    }
+}
+
+/// Whether a shift out of this process's unit must wait for a running write with these keys. In doubt it must.
+pub fn is_write_awaited(policy: &Policy, here: &Here, keys: &Keys) -> bool {
+    match (here.unit(), Scope::of(policy, here, keys).rule) {
+        (Some(unit), Some(rule)) => !policy.spaces.is_spared(unit, rule, &keys.user, false),
+        _ => true,
     }
 }
 
@@ -67,9 +77,14 @@ fn required_unit(
     Ok(Some(unit))
 }
 
-/// Refuses a request that belongs to another unit, or that this unit's access mode does not admit.
+/// Refuses a request that belongs to another unit, or that this unit does not admit.
 #[inline]
-fn guard_unit(spaces: &Spaces, own_unit: usize, required: Option<usize>, write: bool) -> Result<(), Refusal> {
+fn guard_unit(
+    spaces: &Spaces,
+    own_unit: usize,
+    required: Option<usize>,
+    is_admitted: bool,
+) -> Result<(), Refusal> {
     let unit = &spaces.units[own_unit];
     match required {
         Some(other) if other != own_unit => {
@@ -77,7 +92,7 @@ fn guard_unit(spaces: &Spaces, own_unit: usize, required: Option<usize>, write: 
             let cause = format_args!("The unit `{other}` serves this request, and this is `{}`.", unit.code);
             Err(Refusal::from(Reason::WrongUnit).because(cause))
         }
-        _ if unit.access.admits(write) => Ok(()),
+        _ if is_admitted => Ok(()),
         Some(_) => Err(unit_unavailable(unit)),
         None => Err(Reason::UnitClosed.into()),
     }

@@ -22,7 +22,7 @@ mod query;
 mod scope;
 mod unit;
 
-pub use self::guard::guard;
+pub use self::guard::{guard, is_write_awaited};
 pub use self::outgoing::outgoing;
 pub use self::query::{Narrowing, RouteQuery};
 pub use self::scope::Scope;

@@ -25,6 +25,8 @@ pub struct RouteQuery<'a> {
     pub group: &'a str,
     /// Whether the call is a write, which a `READ` unit or cell does not admit.
     pub write: bool,
+    /// Whether the call is part of a write that this process is running.
+    pub is_in_own_write: bool,
     pub origin: Origin,
     pub narrowing: Narrowing,
 }

@@ -47,7 +47,7 @@ impl<'a> RouteQuery<'a> {
 
         let unit = &self.policy.spaces.units[route.unit];
         draw.chose(Step::Unit, &unit.code);
-        if !unit.access.admits(self.write) {
+        if !self.is_admitted_by(route.unit) {
             return Err(unit_unavailable(unit));
         }
         // Only the unit's open cells count. Otherwise a lane left in a closed cell would not fall back.
@@ -120,7 +120,7 @@ impl<'a> RouteQuery<'a> {
     pub(super) fn open_instances(&self, set: &Set, route: &UnitRoute, pool: &Pool) -> Set {
         let spaces = &self.policy.spaces;
         let unit = &spaces.units[route.unit];
-        if !unit.access.admits(self.write) {
+        if !self.is_admitted_by(route.unit) {
             return Set::default();
         }
         if unit.cells.is_empty() {
@@ -135,6 +135,32 @@ impl<'a> RouteQuery<'a> {
             open |= &route.instances_in(cell, pool);
         }
         set & &open
+    }
+
+    /// The unit that would serve the call, but for a shift that has stopped this write there.
+    pub fn stopped_unit(&self, pool: &Pool, draw: &mut impl Draw) -> Option<&'a Unit> {
+        let (space, rule) = self.scope.space.zip(self.scope.rule)?;
+        let routes = match self.unit_policy(pool) {
+            UnitPolicy::None | UnitPolicy::PreferLocal => &rule.routes[..],
+            unit_policy => std::slice::from_ref(self.required_unit(unit_policy, space, rule, draw).ok()?),
+        };
+
+        let closed = routes.iter().filter(|route| !self.is_admitted_by(route.unit));
+        closed.map(|route| &self.policy.spaces.units[route.unit]).find(|unit| unit.stop.is_some())
+    }
+
+    /// Whether the unit at this position is open to the call.
+    #[inline]
+    pub(super) fn is_admitted_by(&self, unit: usize) -> bool {
+        let spaces = &self.policy.spaces;
+        let is_spared = |rule| spaces.is_spared(unit, rule, &self.keys.user, self.continues_write_in(unit));
+        spaces.units[unit].access.admits(self.write) || self.scope.rule.is_some_and(is_spared)
+    }
+
+    /// Whether the call is part of a write that is running in the unit at this position.
+    fn continues_write_in(&self, unit: usize) -> bool {
+        let continues_own_write = self.is_in_own_write && self.here.unit() == Some(unit);
+        continues_own_write || self.keys.is_in_write_of(&self.policy.spaces.units[unit].code)
     }
 
     #[inline]
@@ -159,6 +185,10 @@ fn centre_route<'r>(space: &Space, rule: &'r Rule) -> Result<&'r UnitRoute, Refu
 
 /// The refusal for a request whose only possible unit does not admit it.
 pub(super) fn unit_unavailable(unit: &Unit) -> Refusal {
-    let cause = format_args!("The access mode of the unit `{}` is {}.", unit.code, unit.access);
-    Refusal::from(Reason::UnitUnavailable).because(cause)
+    let refusal = Refusal::from(Reason::UnitUnavailable);
+    let Unit { code, access, .. } = unit;
+    match unit.stop {
+        Some(_) => refusal.because(format_args!("A shift has stopped this write in the unit `{code}`.")),
+        None => refusal.because(format_args!("The access mode of the unit `{code}` is {access}.")),
+    }
 }

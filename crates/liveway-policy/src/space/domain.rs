@@ -29,7 +29,7 @@ pub struct Domain {
 }
 
 /// Where a gateway forwards the users of another unit.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Subdomain {
     /// The position of the unit in `Spaces::units`.
     pub unit: usize,

@@ -11,6 +11,7 @@ mod live_space;
 mod pins;
 mod rule;
 mod spaces;
+mod stop;
 mod unit;
 mod variable;
 
@@ -21,6 +22,8 @@ pub use self::domain::{Domain, Entry, Subdomain};
 pub use self::live_space::Space;
 pub use self::rule::{CellRoute, Owner, Rule, UnitRoute, bkdr_slot};
 pub use self::spaces::{Spaces, Standing};
+pub(crate) use self::stop::slots_key;
+pub use self::stop::{Slots, StoppedUsers, WriteStop};
 pub use self::unit::{Cell, Unit};
 pub use self::variable::Source;
 pub use crate::compiler::UnitFunction;

@@ -1,5 +1,6 @@
 //! Units and cells, and what their access modes admit.
 
+use super::stop::WriteStop;
 use crate::Text;
 use crate::diagnostic::Place;
 use crate::format::Opt;
@@ -12,6 +13,8 @@ pub struct Unit {
     /// The position of its live space in `Spaces::list`.
     pub space: usize,
     pub access: Access,
+    /// The shift for whose sake `access` is `READ`.
+    pub stop: Option<WriteStop>,
     /// Whether its type is CENTER. Only the first such unit is the centre of its space.
     pub is_centre: bool,
     /// The positions of its cells in `Spaces::cells`.

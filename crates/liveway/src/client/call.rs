@@ -228,6 +228,7 @@ impl<'a> Call<'a> {
             scope: self.scope,
             group: &self.group,
             write: self.is_write,
+            is_in_own_write: false,
             origin: self.origin,
             narrowing: Narrowing {
                 units: steps.contains(Steps::UNIT),

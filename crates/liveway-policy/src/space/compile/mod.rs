@@ -73,6 +73,7 @@ impl Spaces {
                 code: code.value.clone(),
                 space,
                 access: Access::of(&unit.access),
+                stop: None,
                 is_centre: unit.kind.get() == Some(UnitType::Center),
                 cells,
                 decorator: unit.decorator.text().into(),
