@@ -92,7 +92,10 @@ async fn block_sources_and_serve() {
         has_begun.take().unwrap().send(()).unwrap();
         released.recv_timeout(PATIENCE).unwrap();
     });
-    tokio::spawn(async move { release.send(beginning.await.unwrap()) });
+    tokio::spawn(async move {
+        beginning.await.unwrap();
+        release.send(())
+    });
 
     let (has_blocked, blocking) = oneshot::channel();
     let (release, released) = mpsc::channel::<()>();

@@ -30,6 +30,7 @@ impl Plan {
                 percent: shift.percent,
                 reopen: shift.writable_in(&policy),
                 holding: shift.holding(&policy),
+                ..Journal::default()
             },
             Some(journal) if shift_of(journal) == *shift => journal.clone(),
             Some(Journal { from, to, percent, .. }) => {

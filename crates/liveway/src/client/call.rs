@@ -168,6 +168,14 @@ impl<'a> Call<'a> {
         Self { context: self.context.clone().with_user(user), ..self.clone() }
     }
 
+    /// The same call under a later policy. It keeps its deadline.
+    pub(super) fn under<'v>(&'v self, view: &'v Arc<View>, request: &Request<Body>) -> Option<Call<'v>> {
+        let target = view.snapshot.target(&self.target.service.name)?;
+        let Self { connection, origin, log_entry, started_at, deadline, .. } = *self;
+        let anew = Call::new(view, target, self.context.clone(), request, self.steps);
+        Some(Call { connection, origin, log_entry, started_at, deadline, ..anew })
+    }
+
     /// The call as a layer inside a failover layer makes it: only once, and under that layer's deadline.
     /// A layer between the two may have given the context an earlier one.
     pub(super) fn under_outer_failover(self, outer: Deadline) -> Self {
@@ -203,6 +211,12 @@ impl<'a> Call<'a> {
         &self.context.data().keys
     }
 
+    /// The code of this process's unit. It is empty if the process is in none.
+    pub(super) fn own_unit(&self) -> &'a str {
+        let snapshot = &self.view.snapshot;
+        snapshot.here.unit().map_or("", |unit| &snapshot.policy.spaces.units[unit].code)
+    }
+
     /// The limiters, breakers and bindings of the effective policy.
     #[inline]
     pub(super) fn policy_state(&self) -> &'a PolicyState {
@@ -228,7 +242,7 @@ impl<'a> Call<'a> {
             scope: self.scope,
             group: &self.group,
             write: self.is_write,
-            is_in_own_write: false,
+            is_in_own_write: self.context.is_of_write(),
             origin: self.origin,
             narrowing: Narrowing {
                 units: steps.contains(Steps::UNIT),

@@ -10,7 +10,7 @@ use serde_json::Value as Json;
 
 use super::attempt::Attempt;
 use super::call::Call;
-use super::failover::HOLD_TIME;
+use super::failover::PEEK_TIME;
 use crate::clock::{Nanos, SECOND, within};
 use crate::protocol::body::{Body, Peeked};
 use crate::protocol::descriptors::Direction;
@@ -63,7 +63,7 @@ pub(super) async fn read(attempt: &Attempt<'_>, body: &mut Peeked) -> Option<Jso
     }
 
     loop {
-        let look_at = give_up_at.min(clock.now() + HOLD_TIME);
+        let look_at = give_up_at.min(clock.now() + PEEK_TIME);
         let may_get_more = within(look_at, clock, body.fill(limit)).await.is_none() && look_at < give_up_at;
         match serde_json::from_slice(&body.data()) {
             Err(error) if error.is_eof() && may_get_more => {}

@@ -23,6 +23,8 @@ pub(super) enum AttemptFailure {
         /// Kept until a retry is decided on, for the caller may yet read the body.
         reservation: Option<Reservation>,
     },
+    /// The instance's guard has refused the request, which has lost a race with a shift and has not run.
+    TurnedAway(Response<Body>),
     Error(CallError),
     /// Liveway answers in place of the service.
     Own {

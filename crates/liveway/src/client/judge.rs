@@ -12,7 +12,7 @@ use serde_json::Value as Json;
 use super::attempt::Attempt;
 use super::call::Call;
 use super::content;
-use super::failover::{AskedWait, HOLD_TIME};
+use super::failover::{AskedWait, PEEK_TIME};
 use super::failure::AttemptFailure;
 use super::reservation::Reservation;
 use crate::clock::within;
@@ -20,6 +20,7 @@ use crate::protocol::body::{Body, Peeked};
 use crate::protocol::error::{CallError, CallErrorKind};
 use crate::protocol::grpc;
 use crate::protocol::reply::says_deadline_exceeded;
+use crate::protocol::unserved::Unserved;
 
 /// Why a body is read before its response is judged.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -106,6 +107,15 @@ pub(super) fn head(
     if let Some(reservation) = &mut attempt.reservation {
         reservation.head_arrived(attempt.now, call.is_grpc);
     }
+    if Unserved::may_be_in(response, call.is_grpc) && has_lost_race_with_shift(call, fields) {
+        // The instance is not at fault.
+        if let Some(mut reservation) = attempt.reservation.take() {
+            reservation.disregard();
+        }
+        if call.retry.resends {
+            return Err(Box::new(AttemptFailure::TurnedAway(take(response))));
+        }
+    }
 
     let has_grpc_ended =
         call.is_grpc && (response.status() != StatusCode::OK || grpc::status(fields).is_some());
@@ -128,6 +138,16 @@ pub(super) fn head(
     Ok((call.is_grpc && call.retry.retries_responses).then_some(Reading::ForItsStatus))
 }
 
+/// Whether the instance's guard has refused this very request, and either side knows of a shift.
+#[cold]
+fn has_lost_race_with_shift(call: &Call<'_>, fields: &HeaderMap) -> bool {
+    match Unserved::read(&call.settings().name, fields) {
+        Some(Unserved::DuringShift) => !call.is_external(),
+        Some(Unserved::WrongUnit) => !call.is_external() && call.view.is_near_shift(),
+        None => false,
+    }
+}
+
 /// Reads the start of the body, and judges the response by it. The body is handed on whole.
 pub(super) async fn after_reading(
     attempt: &mut Attempt<'_>,
@@ -140,7 +160,7 @@ pub(super) async fn after_reading(
     match reading {
         Reading::ForItsContent => content = content::read(attempt, &mut peeked).await,
         Reading::ForItsStatus => {
-            let until = attempt.time_limit.min(attempt.now + HOLD_TIME);
+            let until = attempt.time_limit.min(attempt.now + PEEK_TIME);
             within(until, call.clock(), peeked.fill(call.settings().body_limit)).await;
         }
     }

@@ -34,6 +34,8 @@ mod layer;
 mod nesting;
 pub(crate) mod propagate;
 mod ready_made;
+#[cfg(feature = "gateway")]
+mod redirection;
 mod report;
 mod request_builder;
 #[cfg(feature = "reqwest")]
@@ -52,6 +54,8 @@ pub use self::channel::Channel;
 pub(crate) use self::entry::call_for_gateway;
 pub use self::layer::{ClientFuture, ClientLayer, ClientService};
 pub use self::ready_made::Client;
+#[cfg(feature = "gateway")]
+pub(crate) use self::redirection::Redirection;
 #[cfg(feature = "gateway")]
 pub(crate) use self::report::refusal_for;
 pub use self::request_builder::RequestBuilder;

@@ -105,11 +105,35 @@ pub(super) fn write_keys(call: &Call<'_>, request: &mut Request<Body>) -> Result
     }
     let keys = outgoing(&snapshot.policy, &snapshot.here, call.keys(), call.scope);
     WRITER.with_borrow_mut(|writer| writer.write(&keys, headers, settings.forms))?;
+    if call.context.is_of_write() || !call.keys().enclosing_writes.is_empty() {
+        write_enclosing_writes(call, headers);
+    }
 
     if let Some(screen) = BaggageScreen::for_attempt(&call.context, &settings.outside_keys, headers) {
         request.extensions_mut().insert(screen);
     }
     Ok(())
+}
+
+/// Tells the instance in which units a write waits for this call. A shift lets such calls finish.
+fn write_enclosing_writes(call: &Call<'_>, headers: &mut HeaderMap) {
+    let keys = call.keys();
+    let own_unit = call.own_unit();
+    let adds_own_unit = call.context.is_of_write() && !keys.is_in_write_of(own_unit);
+
+    let units = [keys.enclosing_writes.as_str(), if adds_own_unit { own_unit } else { "" }];
+    let value = header_value(|out| {
+        for unit in units.into_iter().filter(|unit| !unit.is_empty()) {
+            if !out.is_empty() {
+                out.extend_from_slice(b",");
+            }
+            out.extend_from_slice(unit.as_bytes());
+        }
+    });
+    if let Some(value) = value {
+        // A header map that is full goes without.
+        let _ = headers.try_insert(&keys::ENCLOSING_WRITES, value);
+    }
 }
 
 /// Removes the headers that [`write_keys`] wrote for `context`, unless a layer has changed them since. They

@@ -11,6 +11,7 @@ use super::body::WatchedBody;
 use super::call::Call;
 use super::failure::{AttemptFailure, OwnAnswer, reason_of};
 use super::nesting::Nesting;
+use super::reservation::Reservation;
 use super::spans::CallSpans;
 use crate::protocol::body::Body;
 use crate::protocol::error::{CallError, CallErrorKind};
@@ -85,13 +86,10 @@ impl Report {
         failure: Box<AttemptFailure>,
     ) -> Result<Response<Body>, CallError> {
         match *failure {
-            AttemptFailure::RetryableResponse { mut response, is_success, reservation, .. } => {
-                let mut attempt = Attempt::new(call, Plan::default(), call.clock().now());
-                attempt.is_success = Some(is_success);
-                attempt.reservation = reservation;
-                self.deliver(&mut attempt, &mut response);
-                Ok(response)
+            AttemptFailure::RetryableResponse { response, is_success, reservation, .. } => {
+                Ok(self.deliver_kept(call, response, is_success, reservation))
             }
+            AttemptFailure::TurnedAway(response) => Ok(self.deliver_kept(call, response, false, None)),
             AttemptFailure::Own { response, kind } => Ok(self.answer(call, response, kind)),
             AttemptFailure::Error(ref error)
                 if self.is_outermost
@@ -114,6 +112,21 @@ impl Report {
                 Err(if self.is_outermost { error.ending_a_call() } else { error })
             }
         }
+    }
+
+    /// Ends the call with an instance's response that was kept in the hope of a better one.
+    fn deliver_kept(
+        &mut self,
+        call: &Call<'_>,
+        mut response: Response<Body>,
+        is_success: bool,
+        reservation: Option<Reservation>,
+    ) -> Response<Body> {
+        let mut attempt = Attempt::new(call, Plan::default(), call.clock().now());
+        attempt.is_success = Some(is_success);
+        attempt.reservation = reservation;
+        self.deliver(&mut attempt, &mut response);
+        response
     }
 
     /// Ends the call with an answer of Liveway's own.
@@ -164,7 +177,7 @@ pub(super) fn log_last_failure(call: &Call<'_>, failure: &AttemptFailure) {
                 entry.note_instance(endpoint.address(), endpoint.location());
             }
         }
-        AttemptFailure::Own { .. } => {}
+        AttemptFailure::TurnedAway(_) | AttemptFailure::Own { .. } => {}
     }
 }
 

@@ -168,6 +168,9 @@ impl AttemptSpans {
             AttemptFailure::RetryableResponse { response, grpc_code, .. } => {
                 span.end_with_head(response, *grpc_code)
             }
+            AttemptFailure::TurnedAway(response) => {
+                span.end_with_head(response, crate::protocol::grpc::status(response.headers()))
+            }
             AttemptFailure::Error(error) => span.end_with_error(error),
             AttemptFailure::Own { response, .. } => span.end_with_refusal(response),
         }

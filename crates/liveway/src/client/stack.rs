@@ -10,13 +10,14 @@ use http::{Request, Response};
 
 use super::attempt::{Attempt, Plan};
 use super::call::Call;
-use super::failover::{self, Retries};
+use super::failover::{self, Hold, Retries};
 use super::failure::AttemptFailure;
 use super::inner::Inner;
 use super::nesting::Nesting;
 use super::report::{self, Report};
 use super::spans::AttemptSpans;
 use super::{balance, breaker, call_limit, exchange, fault, judge, lane, propagate, unit};
+use crate::clock::Nanos;
 use crate::protocol::body::Body;
 use crate::protocol::error::CallError;
 
@@ -24,7 +25,7 @@ use crate::protocol::error::CallError;
 #[inline]
 pub(super) async fn run<S: Inner>(
     call: &Call<'_>,
-    mut plan: Plan,
+    plan: Plan,
     nesting: &Nesting,
     inner: &mut S,
     request: &mut Request<Body>,
@@ -47,28 +48,83 @@ pub(super) async fn run<S: Inner>(
         now = call.clock().now();
     }
 
-    let mut retries = Retries::new(call, request);
-    loop {
-        let mut attempt = Attempt::new(call, plan, now);
-        let made = make_attempt(&mut attempt, &report, nesting, inner, request).await;
-        report.attempts = attempt.number;
-        let failure = match made {
-            Ok(mut response) => {
-                report.deliver(&mut attempt, &mut response);
-                return Ok(response);
-            }
+    let mut attempts = Attempts { retries: Retries::new(call, request), report, nesting, inner, request };
+    let mut last = match attempts.make(call, plan, now).await {
+        Ok(response) => return Ok(response),
+        Err(failure) => failure,
+    };
+    if Hold::may_help(call, &last) {
+        last = match Box::pin(attempts.make_after_shift(call, last)).await {
+            Ok(response) => return Ok(response),
             Err(failure) => failure,
         };
-        attempt.spans.end_with_failure(&failure);
+    }
+    report::log_last_failure(call, &last);
+    attempts.report.fail(call, failover::give_up(call, last))
+}
 
-        plan = match Box::pin(retries.plan_another(attempt, failure, request)).await {
-            Ok(plan) => plan,
-            Err(last) => {
-                report::log_last_failure(call, &last);
-                return report.fail(call, failover::give_up(call, last));
+/// A response for the caller, or the failure that the caller is to hear of.
+type Outcome = Result<Response<Body>, Box<AttemptFailure>>;
+
+/// What all the attempts of one call work with.
+struct Attempts<'a, S> {
+    retries: Retries,
+    report: Report,
+    nesting: &'a Nesting,
+    inner: &'a mut S,
+    request: &'a mut Request<Body>,
+}
+
+impl<S: Inner> Attempts<'_, S> {
+    /// Makes an attempt by `plan`, and as many more as the policy of the call's view allows.
+    #[inline]
+    async fn make(&mut self, call: &Call<'_>, mut plan: Plan, mut now: Nanos) -> Outcome {
+        loop {
+            let mut attempt = Attempt::new(call, plan, now);
+            let made = make_attempt(&mut attempt, &self.report, self.nesting, self.inner, self.request).await;
+            self.report.attempts = attempt.number;
+            let failure = match made {
+                Ok(mut response) => {
+                    self.report.deliver(&mut attempt, &mut response);
+                    return Ok(response);
+                }
+                Err(failure) => failure,
+            };
+            attempt.spans.end_with_failure(&failure);
+
+            plan = Box::pin(self.retries.plan_another(attempt, failure, self.request)).await?;
+            now = call.clock().now();
+        }
+    }
+
+    /// Holds a call that a shift has made fail, and makes it again under the policy that is then in force.
+    async fn make_after_shift(&mut self, first: &Call<'_>, mut failure: Box<AttemptFailure>) -> Outcome {
+        let mut hold = Hold::new(first);
+        let mut view;
+        let mut call = first.clone();
+        while let Some(saved) = self.retries.saved()
+            && let Some(later) = hold.wait(&call, &mut failure, saved).await
+            && let Some(request) = saved.replay()
+        {
+            drop(call);
+            view = later;
+            *self.request = request;
+            let Some(later_call) = first.under(&view, self.request) else { break };
+            call = later_call;
+
+            #[cfg(feature = "gateway")]
+            if let Some(redirection) = super::Redirection::of(&call, self.request) {
+                return Ok(redirection.into_response());
             }
-        };
-        now = call.clock().now();
+
+            self.retries.forget_instances();
+            let plan = Plan { earlier: self.report.attempts, ..Plan::default() };
+            failure = match self.make(&call, plan, call.clock().now()).await {
+                Ok(response) => return Ok(response),
+                Err(failure) => failure,
+            };
+        }
+        Err(failure)
     }
 }
 

@@ -58,6 +58,9 @@ pub(crate) struct ContextData {
     is_unbridged: bool,
     /// Set by an edge on a context that a layer outside it has read from the client's own headers.
     is_overruled: AtomicBool,
+    /// Whether this process's guard has admitted the request as a write. The guard sets it after the context has
+    /// been shared.
+    is_write: AtomicBool,
     /// The span of the request that the context is from, once that span has started.
     #[cfg(feature = "opentelemetry")]
     pub(crate) request_span: std::sync::OnceLock<Box<opentelemetry::trace::SpanContext>>,
@@ -106,6 +109,7 @@ impl Clone for ContextData {
             provenance: self.provenance.clone(),
             is_unbridged: self.is_unbridged,
             is_overruled: self.is_overruled().into(),
+            is_write: self.is_write.load(Relaxed).into(),
             #[cfg(feature = "opentelemetry")]
             request_span: self.request_span.clone(),
         }
@@ -247,6 +251,18 @@ impl Context {
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_none()
+    }
+
+    /// Notes that the calls made with this context are parts of a write that this process is running.
+    pub(crate) fn mark_as_write(&self) {
+        if let Some(data) = &self.0 {
+            data.is_write.store(true, Relaxed);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_of_write(&self) -> bool {
+        self.data().is_write.load(Relaxed)
     }
 
     /// Whether a server layer has made it from a request, and not the application from nothing.

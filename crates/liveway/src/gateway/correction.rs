@@ -6,12 +6,12 @@ use http::header::HOST;
 use http::uri::{Authority, Scheme};
 use http::{HeaderValue, Request, Response, Uri};
 use liveway_policy::request::{Connection, split_port};
-use liveway_policy::space::{Entry, Subdomain};
+use liveway_policy::space::Subdomain;
 use liveway_policy::{Reason, Refusal};
 use tower::ServiceExt;
 
 use super::headers::HOPS;
-use crate::client::{Call, DirectSpan, Steps};
+use crate::client::{Call, DirectSpan};
 use crate::protocol::body::Body;
 use crate::protocol::error::{CallError, CallErrorKind};
 use crate::runtime::callee::Target;
@@ -20,19 +20,6 @@ use crate::transport::Transport;
 
 /// How often gateways may pass a request to one another.
 const MOST_HOPS: u32 = 2;
-
-/// The subdomain of the gateway that is to serve the call, if that is not this one.
-#[inline]
-pub(super) fn subdomain<'e>(
-    call: &Call<'_>,
-    entry: &Entry<'e>,
-    target: &Target,
-    request: &Request<Body>,
-) -> Option<&'e Subdomain> {
-    // A user has one unit, so nothing is drawn.
-    let mut draw = fastrand::Rng::with_seed(0);
-    call.route_query(request, Steps::all()).correction(entry, &target.pool, &mut draw)
-}
 
 /// Points a request at the other gateway. `hops` is how often gateways have passed it on before.
 pub(super) fn readdress(

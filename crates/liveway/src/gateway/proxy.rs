@@ -18,7 +18,7 @@ use super::trailers::screened;
 use super::websocket::WebSocket;
 use super::{Cluster, ForwardLayer, correction, headers};
 use crate::BoxFuture;
-use crate::client::{Call, Steps, call_for_gateway, refusal_for};
+use crate::client::{Call, Redirection, Steps, call_for_gateway, refusal_for};
 use crate::context::Context;
 use crate::governance::Governance;
 use crate::protocol::body::Body;
@@ -158,21 +158,29 @@ async fn forward(
         }
     };
 
-    let subdomain = entry.and_then(|entry| correction::subdomain(&call, &entry, target, request));
-    let other_gateway = subdomain.map(|subdomain| subdomain.backend.as_str());
-    let answer = if let Some(subdomain) = subdomain {
-        correction::readdress(request, subdomain, target, &connection, hops)?;
-        match Box::pin(correction::send(&call, subdomain, transport, view, take(request))).await {
-            Err(error) if error.kind() == CallErrorKind::Timeout => {
-                return Err(Reason::DeadlineExceeded.into());
-            }
-            answer => answer.inspect_err(|error| log_failure(other_gateway, error)),
+    let mut redirection = entry
+        .and_then(|entry| call.other_gateway(&entry, request))
+        .map(|subdomain| Box::new(Redirection { view: view.clone(), subdomain: subdomain.clone() }));
+    let answer = loop {
+        if let Some(Redirection { view, subdomain }) = redirection.as_deref() {
+            correction::readdress(request, subdomain, target, &connection, hops)?;
+            break match Box::pin(correction::send(&call, subdomain, transport, view, take(request))).await {
+                Err(error) if error.kind() == CallErrorKind::Timeout => {
+                    return Err(Reason::DeadlineExceeded.into());
+                }
+                answer => answer.inspect_err(|error| log_failure(Some(subdomain.backend.as_str()), error)),
+            };
         }
-    } else if known.is_some() {
-        call_for_gateway(&call, transport, request).await
-    } else {
-        return Err(Reason::UnknownService.into());
+        known.ok_or(Reason::UnknownService)?;
+
+        // A call that was held during a shift may have to go to another gateway after all.
+        let mut answer = call_for_gateway(&call, transport, request).await;
+        match answer.as_mut().ok().and_then(|response| response.extensions_mut().remove()) {
+            Some(after_shift) => redirection = Some(Box::new(after_shift)),
+            None => break answer,
+        }
     };
+    let other_gateway = redirection.as_ref().map(|redirection| redirection.subdomain.backend.as_str());
 
     let response = answer.map_err(|error| refusal_of_error(service, &error))?;
     if let Some(fault) = fault_of(&response, websocket.is_some()) {

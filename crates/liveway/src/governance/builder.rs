@@ -328,8 +328,8 @@ impl Builder {
         }
 
         let source_count = 1 + self.sources.len();
-        let store = Arc::new(Store::new(Arc::new(self.settings), Loader::new(self.options), source_count));
-        store.set_documents(CODE, self.documents)?;
+        let store = Store::new(self.settings, Loader::new(self.options), source_count);
+        store.set_documents(CODE, self.documents, None)?;
         for (service, instances) in Policy::default().by_service(&self.instances) {
             store.set_instances(CODE, &service, instances);
         }

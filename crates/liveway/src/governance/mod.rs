@@ -90,7 +90,7 @@ impl Governance {
     ///
     /// This compiles the policy on the calling thread.
     pub fn set_policy(&self, documents: impl IntoIterator<Item = Document>) -> Result<(), Diagnostics> {
-        self.0.runtime.store.set_documents(CODE, documents.into_iter().collect())
+        self.0.runtime.store.set_documents(CODE, documents.into_iter().collect(), None)
     }
 
     /// Replaces the instances of `service` that were given in code.

@@ -9,3 +9,4 @@ pub(crate) mod head;
 pub(crate) mod http2;
 pub(crate) mod reply;
 pub(crate) mod saved;
+pub(crate) mod unserved;

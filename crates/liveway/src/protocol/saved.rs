@@ -4,8 +4,8 @@ use http::{Extensions, HeaderMap, Method, Request, Uri, Version};
 
 use crate::protocol::body::{Body, Recording};
 
-/// How much of a body is kept in case an HTTP/2 server turns out not to have taken the request. Unlike an HTTP/1.1
-/// connection that fails, such a server may have been sent a whole window of the body by then.
+/// How much of a body is kept in case an HTTP/2 server, or a unit guard, turns out not to have taken the request.
+/// Unlike an HTTP/1.1 connection that fails, such a server may have been sent a whole window of the body by then.
 pub(crate) const HTTP2_RESEND_BYTES: usize = 1 << 20;
 
 /// A request as it was before any attempt changed it.
@@ -40,6 +40,11 @@ impl SavedRequest {
     /// How much of the body has had to be kept. One that was at hand from the start needs no keeping.
     pub(crate) fn recorded_bytes(&self) -> usize {
         self.body.recorded_bytes()
+    }
+
+    /// How much of the body is in memory.
+    pub(crate) fn kept_bytes(&self) -> usize {
+        self.body.kept_bytes()
     }
 
     /// The request for another attempt. An earlier attempt can read no more of the body.

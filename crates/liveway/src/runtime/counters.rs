@@ -129,6 +129,8 @@ pub(crate) struct Traffic {
     refusals: [AtomicU64; Reason::ALL.len()],
     /// The attempts after the first.
     pub(crate) retries: AtomicU64,
+    /// The calls that were put on hold during a shift.
+    pub(crate) held: AtomicU64,
     /// The attempts that were sent to another unit.
     pub(crate) cross_unit: AtomicU64,
     /// The attempts whose lane had no instance.
@@ -147,6 +149,7 @@ impl Traffic {
             total_micros: AtomicU64::new(0),
             refusals: std::array::from_fn(|_| AtomicU64::new(0)),
             retries: AtomicU64::new(0),
+            held: AtomicU64::new(0),
             cross_unit: AtomicU64::new(0),
             lane_fallbacks: AtomicU64::new(0),
             #[cfg(feature = "opentelemetry")]

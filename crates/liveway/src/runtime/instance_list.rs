@@ -16,11 +16,11 @@ pub(super) struct InstanceList(HashSet<ByAddress, foldhash::fast::RandomState>);
 impl InstanceList {
     /// Of two instances with one address, the later counts.
     pub(super) fn new(instances: Vec<Arc<Instance>>) -> Self {
-        let mut set = HashSet::with_capacity_and_hasher(instances.len(), Default::default());
+        let mut list = Self(HashSet::with_capacity_and_hasher(instances.len(), Default::default()));
         for instance in instances {
-            set.replace(ByAddress(instance));
+            list.0.replace(ByAddress(instance));
         }
-        Self(set)
+        list
     }
 
     pub(super) fn get(&self, address: &str) -> Option<&Arc<Instance>> {

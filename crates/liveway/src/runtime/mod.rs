@@ -5,6 +5,7 @@ pub(crate) mod counters;
 mod documents;
 pub(crate) mod failure_log;
 mod handover;
+pub(crate) mod hold_room;
 mod inputs;
 mod instance_list;
 #[cfg(feature = "opentelemetry")]
@@ -48,8 +49,8 @@ impl Runtime {
 
     /// One that knows no service, and never will.
     pub(crate) fn without_policy() -> Self {
-        let store = Store::new(Arc::new(Settings::new("")), Loader::default(), 0);
-        Self::new(Arc::new(store), SourceControl::default())
+        let store = Store::new(Settings::new(""), Loader::default(), 0);
+        Self::new(store, SourceControl::default())
     }
 }
 

@@ -107,8 +107,8 @@ mod tests {
     use crate::runtime::settings::Settings;
     use crate::runtime::store::Store;
 
-    fn started_store() -> Store {
-        let store = Store::new(Arc::new(Settings::new("caller")), Loader::default(), 1);
+    fn started_store() -> Arc<Store> {
+        let store = Store::new(Settings::new("caller"), Loader::default(), 1);
         store.start().unwrap();
         store
     }
@@ -129,7 +129,7 @@ mod tests {
         for name in ["name: first", "name: second"] {
             let held_by_request = store.view.load_full();
             store.set_instances(0, name, Vec::new());
-            store.set_documents(0, vec![Document::new("a.yaml", name)]).unwrap();
+            store.set_documents(0, vec![Document::new("a.yaml", name)], None).unwrap();
 
             let policy = Arc::downgrade(&held_by_request.snapshot.policy);
             assert_eq!(policy.strong_count(), 2);

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Once};
+use std::sync::{Arc, Once, Weak};
 
 use ipnet::IpNet;
 use liveway_policy::keys::Forms;
@@ -18,6 +18,8 @@ use crate::context::{self, Context};
 use crate::protocol::descriptors::Descriptors;
 use crate::runtime::counters::Counters;
 use crate::runtime::failure_log::FailureLog;
+use crate::runtime::hold_room::HoldRoom;
+use crate::runtime::store::Store;
 
 /// Turns a value of a request, such as a session id, into the user.
 pub(crate) type VariableFunction =
@@ -66,6 +68,9 @@ pub(crate) struct Settings {
     pub(crate) sticky_key: u64,
     /// From when writes are refused, unless the policy is confirmed as current before.
     pub(crate) fenced_at: AtomicU64,
+    /// Where a call that is on hold finds the next view.
+    pub(crate) store: Weak<Store>,
+    pub(crate) hold_room: HoldRoom,
     /// The warning that a limit is for each client address and a request has none is logged once.
     pub(crate) unknown_client_warning: Once,
     pub(crate) counters: Counters,
@@ -98,6 +103,8 @@ impl Settings {
             clock,
             sticky_key: fastrand::u64(..),
             fenced_at: NEVER.into(),
+            store: Weak::new(),
+            hold_room: HoldRoom::default(),
             unknown_client_warning: Once::new(),
             counters: Counters::new(name, clock),
             failure_log: Arc::default(),

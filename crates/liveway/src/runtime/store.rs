@@ -10,9 +10,12 @@ use liveway_policy::load::{Loaded, Loader, Policy};
 use liveway_policy::notes::notes;
 #[cfg(feature = "etcd")]
 use liveway_policy::pool::Change;
+use liveway_policy::route::is_write_awaited;
 use liveway_policy::snapshot::{Here, Snapshot};
+use liveway_policy::space::WriteStop;
 use liveway_policy::{Diagnostics, Document, Instance, Map, Text};
 use parking_lot::Mutex;
+use tokio::sync::watch;
 
 use super::callee::Callee;
 use super::documents::Documents;
@@ -21,9 +24,10 @@ use super::instance_list::InstanceList;
 use super::provided::ProvidedServices;
 use super::retired::{Leftover, Retired};
 use super::settings::Settings;
-use super::view::View;
+use super::view::{View, shift_settles_at};
 use super::write_epoch::WriteEpoch;
 use crate::clock::{Nanos, wall};
+use crate::context::Context;
 
 /// Holds the current view, and what it was made from. A source is named by its position.
 pub(crate) struct Store {
@@ -39,6 +43,8 @@ pub(crate) struct Store {
     pub(crate) reloads: Mutex<Reloads>,
     /// The write epochs that ended while writes were running.
     draining: Mutex<Vec<Arc<WriteEpoch>>>,
+    /// Wakes the calls that are on hold, after the view of each new policy is published.
+    pub(crate) new_policies: watch::Sender<()>,
 }
 
 /// How loading has gone, for operators.
@@ -56,16 +62,20 @@ pub(crate) struct Reloads {
 
 impl Store {
     /// A store with an empty policy. It only gathers what the sources say until [`Self::start`] is called.
-    pub(crate) fn new(settings: Arc<Settings>, loader: Loader, source_count: usize) -> Self {
-        Self {
-            view: ArcSwap::from_pointee(view_of_policy(&Arc::default(), &settings, None, 0)),
-            loader: Mutex::new(loader),
-            documents: Mutex::new(Documents::new(source_count)),
-            inputs: Mutex::new(Inputs::new(source_count)),
-            retired: Retired::default(),
-            reloads: Mutex::default(),
-            draining: Mutex::default(),
-        }
+    pub(crate) fn new(settings: Settings, loader: Loader, source_count: usize) -> Arc<Self> {
+        Arc::new_cyclic(|store| {
+            let settings = Arc::new(Settings { store: store.clone(), ..settings });
+            Self {
+                view: ArcSwap::from_pointee(view_of_policy(&Arc::default(), &settings, None, 0)),
+                loader: Mutex::new(loader),
+                documents: Mutex::new(Documents::new(source_count)),
+                inputs: Mutex::new(Inputs::new(source_count)),
+                retired: Retired::default(),
+                reloads: Mutex::default(),
+                draining: Mutex::default(),
+                new_policies: watch::Sender::default(),
+            }
+        })
     }
 
     /// Loads and publishes what has been gathered. From now on, each change takes effect at once.
@@ -76,10 +86,15 @@ impl Store {
     }
 
     /// Replaces one source's documents, unless the policy would then not load.
-    pub(crate) fn set_documents(&self, source: usize, documents: Vec<Document>) -> Result<(), Diagnostics> {
+    pub(crate) fn set_documents(
+        &self,
+        source: usize,
+        documents: Vec<Document>,
+        stop: Option<WriteStop>,
+    ) -> Result<(), Diagnostics> {
         let loader = &mut *self.loader.lock();
         let mut proposed = self.documents.lock().clone();
-        let differs = proposed.replace(source, documents);
+        let differs = proposed.replace(source, documents, stop);
 
         let needs_reload = differs && self.inputs.lock().started;
         if needs_reload && let Err(diagnostics) = self.reload(loader, &proposed) {
@@ -138,6 +153,14 @@ impl Store {
         self.draining.lock().iter().any(|write_epoch| write_epoch.has_writes())
     }
 
+    /// Whether a write that an earlier policy admitted is still running, and a shift that is under way waits for it.
+    pub(crate) fn has_awaited_writes(&self) -> bool {
+        let view = self.view.load();
+        let Snapshot { policy, here, .. } = &view.snapshot;
+        let is_awaited = |context: &Context| is_write_awaited(policy, here, &context.data().keys);
+        self.draining.lock().iter().any(|write_epoch| write_epoch.has_write_that(is_awaited))
+    }
+
     /// The source that holds the document with this name.
     #[cfg(feature = "gateway")]
     pub(crate) fn source_of(&self, name: &str) -> Option<usize> {
@@ -146,7 +169,7 @@ impl Store {
 
     /// Loads the documents, and publishes the result if they have no errors.
     fn reload(&self, loader: &mut Loader, documents: &Documents) -> Result<(), Diagnostics> {
-        let loaded = loader.load(&documents.all())?;
+        let loaded = loader.load_with_stops(&documents.all(), &documents.stops())?;
         let version = self.publish(&loaded);
         self.note_reload(version, loaded.warnings);
         Ok(())
@@ -180,6 +203,7 @@ impl Store {
         let version = next.version;
         self.view.store(Arc::new(next));
         self.end_write_epoch(&current.write_epoch);
+        self.new_policies.send_replace(());
 
         // A response's body holds its target for longer than the call holds the view.
         for target in current.snapshot.targets() {
@@ -273,6 +297,7 @@ fn view_of_policy(
         settings: settings.clone(),
         provided_services: Arc::new(provided_services),
         write_epoch: Arc::default(),
+        shift_settles_at: earlier.map_or(0, |earlier| shift_settles_at(&policy.spaces, earlier, now)),
         version: earlier.map_or(0, |earlier| earlier.version + 1),
     }
 }

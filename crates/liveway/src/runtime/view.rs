@@ -4,11 +4,16 @@ use std::sync::Arc;
 
 use liveway_policy::request::Request;
 use liveway_policy::snapshot::Snapshot;
+use liveway_policy::space::Spaces;
 
 use super::callee::Callee;
 use super::provided::{ProvidedService, ProvidedServices};
 use super::settings::Settings;
 use super::write_epoch::WriteEpoch;
+use crate::clock::{NEVER, Nanos, SECOND};
+
+/// How long after users have moved some processes may still have the policy from before.
+const SHIFT_SETTLING_TIME: Nanos = 30 * SECOND;
 
 /// Everything that a request is decided by. A request uses one view from start to end.
 #[derive(Clone)]
@@ -19,6 +24,8 @@ pub(crate) struct View {
     pub(crate) provided_services: Arc<ProvidedServices>,
     /// Shared by all the views of one policy. A change of instances alone does not start a new epoch.
     pub(crate) write_epoch: Arc<WriteEpoch>,
+    /// Until when other processes may have another unit for a user, because a shift is under way or just over.
+    pub(super) shift_settles_at: Nanos,
     /// Counts the views that have been published.
     pub(crate) version: u64,
 }
@@ -30,8 +37,25 @@ impl View {
         self.provided_services.for_request(&self.snapshot.policy, request)
     }
 
+    /// Whether a shift is under way, or is so recent that some processes may not have heard of its end.
+    pub(crate) fn is_near_shift(&self) -> bool {
+        self.settings.clock.now() < self.shift_settles_at
+    }
+
     /// A copy with the next version number, to be changed and then published.
     pub(super) fn successor(&self) -> Self {
         Self { version: self.version + 1, ..self.clone() }
+    }
+}
+
+/// The [`View::shift_settles_at`] of a policy with these `spaces`, which takes the place of `earlier` at `now`.
+pub(super) fn shift_settles_at(spaces: &Spaces, earlier: &View, now: Nanos) -> Nanos {
+    let earlier_spaces = &earlier.snapshot.policy.spaces;
+    if spaces.has_stop() {
+        NEVER
+    } else if earlier_spaces.has_stop() || spaces.moves_users_from(earlier_spaces) {
+        now + SHIFT_SETTLING_TIME
+    } else {
+        earlier.shift_settles_at
     }
 }

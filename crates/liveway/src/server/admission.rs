@@ -9,6 +9,7 @@ use super::Steps;
 use crate::BoxFuture;
 use crate::clock::{Clock, Nanos};
 use crate::context::{Context, RemovedKeys};
+use crate::protocol::unserved::Unserved;
 use crate::runtime::counters::Timer;
 use crate::runtime::quota_headers::QuotaHeaders;
 use crate::runtime::write_epoch::RunningWrite;
@@ -38,6 +39,8 @@ pub(super) struct Admission {
     /// How many of the policy's concurrency limits the request has passed.
     pub(super) concurrency_limits_passed: usize,
     pub(super) quota_headers: QuotaHeaders,
+    /// Set if the guard has refused the request, and its caller may send it again.
+    pub(super) unserved: Option<Unserved>,
 }
 
 /// What a request holds until its response body ends or is dropped.
@@ -83,6 +86,7 @@ impl Admission {
             looked_up_user: None,
             concurrency_limits_passed: 0,
             quota_headers: QuotaHeaders::default(),
+            unserved: None,
         }
     }
 

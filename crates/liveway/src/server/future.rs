@@ -90,6 +90,9 @@ impl<S: Service<Request<B>>, B> Progress<S, B, S::Future> {
         }
         let mut response = shared::refuse(refusal, admission.is_grpc, view);
         admission.quota_headers.write(response.headers_mut());
+        if let Some((unserved, caller)) = admission.unserved.zip(admission.context.consumer()) {
+            unserved.write(caller, response.headers_mut());
+        }
         let response = reply::to_method(response, reply::is_bodiless(request));
         Self::Refused { response: Some(Box::new(response)) }
     }

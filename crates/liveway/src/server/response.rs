@@ -15,6 +15,7 @@ use crate::context::Attached;
 use crate::protocol::body::{Body, Foreign, Polled, pass_hints};
 use crate::protocol::error::CallError;
 use crate::protocol::grpc;
+use crate::protocol::unserved::Unserved;
 use crate::runtime::counters::{Outcome, Timer};
 use crate::runtime::quota_headers::QuotaHeaders;
 use crate::runtime::settings::GovernanceId;
@@ -70,6 +71,9 @@ impl Serving {
         if let Some(outcome) = self.outcome_of_head(&response) {
             self.count(outcome);
         }
+        if Unserved::may_be_in(&response, self.is_grpc) && !self.is_own_refusal(&response) {
+            Unserved::remove(response.headers_mut());
+        }
 
         let has_nothing_to_keep = self.hold.is_empty() && self.timer.is_none() && self.context.is_empty();
         if response.body().is_end_stream() || has_nothing_to_keep {
@@ -86,10 +90,16 @@ impl Serving {
         response.map(|inner| Body::boxed(ServedBody { inner: Foreign { inner }, serving }))
     }
 
+    /// Whether a layer further in has refused the request, so that its handler has not run.
+    #[inline]
+    fn is_own_refusal<R>(&self, response: &Response<R>) -> bool {
+        response.extensions().get() == Some(&RefusedBy(self.governance))
+    }
+
     /// `None` if a gRPC status is still to come.
     #[inline]
     fn outcome_of_head<R: http_body::Body>(&self, response: &Response<R>) -> Option<Outcome> {
-        if response.extensions().get() == Some(&RefusedBy(self.governance)) {
+        if self.is_own_refusal(response) {
             Some(Outcome::Refused)
         } else if !self.is_grpc {
             Some(if response.status().is_server_error() { Outcome::Error } else { Outcome::Ok })

@@ -11,6 +11,7 @@ use tower::Layer;
 use super::admission::Admission;
 use super::{ServerLayer, ServerService, Steps};
 use crate::clock::NEVER;
+use crate::protocol::unserved::Unserved;
 use crate::runtime::settings::Settings;
 use crate::runtime::store::Store;
 use crate::runtime::view::View;
@@ -103,7 +104,7 @@ fn judge(
     store: &Store,
 ) -> Result<(), Refusal> {
     if governed.write {
-        admission.hold.write = view.write_epoch.begin_write();
+        admission.hold.write = view.write_epoch.begin_write(&admission.context);
         if admission.hold.write.is_none() {
             let current = store.view.load();
             let service = &current.provided(request).service;
@@ -117,13 +118,27 @@ fn judge(
     }
 
     let snapshot = &view.snapshot;
-    guard(
-        &snapshot.policy,
-        &snapshot.here,
-        governed.effective,
-        &admission.context.data().keys,
-        governed.write,
-    )
+    let keys = &admission.context.data().keys;
+    guard(&snapshot.policy, &snapshot.here, governed.effective, keys, governed.write)
+        .inspect_err(|refusal| admission.unserved = unserved(refusal.reason(), view))?;
+    if governed.write {
+        admission.context.mark_as_write();
+    }
+    Ok(())
+}
+
+/// What the caller is told beside a refusal, if a shift may be its cause.
+#[cold]
+fn unserved(reason: Reason, view: &View) -> Option<Unserved> {
+    let snapshot = &view.snapshot;
+    let is_stopped =
+        snapshot.here.unit().is_some_and(|unit| snapshot.policy.spaces.units[unit].stop.is_some());
+    match reason {
+        Reason::UnitUnavailable | Reason::UnitClosed if is_stopped => Some(Unserved::DuringShift),
+        Reason::WrongUnit if view.is_near_shift() => Some(Unserved::DuringShift),
+        Reason::WrongUnit => Some(Unserved::WrongUnit),
+        _ => None,
+    }
 }
 
 /// Whether this process can no longer be sure that its policy is the current one.

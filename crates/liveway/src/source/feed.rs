@@ -7,6 +7,7 @@ use liveway_policy::{Diagnostics, Document, Instance};
 #[cfg(feature = "etcd")]
 use liveway_policy::{Map, Text, pool::Change};
 
+use super::storage::journal::Journal;
 use super::writable::{Writable, WritableSources};
 use crate::runtime::store::Store;
 
@@ -28,8 +29,17 @@ impl Feed {
     /// Replaces this source's documents. If the policy would not load, the last good one stays and
     /// the error is reported. It compiles on the calling thread.
     pub fn documents(&self, documents: impl IntoIterator<Item = Document>) -> Result<(), Diagnostics> {
+        self.documents_with_shift(documents.into_iter().collect(), None)
+    }
+
+    /// As [`Self::documents`], with the journal of a shift that has edited them and has not ended.
+    pub(super) fn documents_with_shift(
+        &self,
+        documents: Vec<Document>,
+        shift: Option<&Journal>,
+    ) -> Result<(), Diagnostics> {
         match self.store() {
-            Some(store) => store.set_documents(self.position, documents.into_iter().collect()),
+            Some(store) => store.set_documents(self.position, documents, shift.map(Journal::write_stop)),
             None => Ok(()),
         }
     }

@@ -53,6 +53,18 @@ pub(super) const METRICS: &[Metric] = &[
         read: |view, emit| by_called_service(view, emit, |traffic| &traffic.retries),
     },
     Metric {
+        name: "liveway.held_calls",
+        description: "Calls that were put on hold during a shift.",
+        kind: Kind::Counter,
+        read: |view, emit| by_called_service(view, emit, |traffic| &traffic.held),
+    },
+    Metric {
+        name: "liveway.calls_on_hold",
+        description: "Calls that are on hold now.",
+        kind: Kind::Gauge,
+        read: |view, emit| emit(&[], view.settings.hold_room.calls() as u64),
+    },
+    Metric {
         name: "liveway.cross_unit_calls",
         description: "Attempts sent to another unit.",
         kind: Kind::Counter,

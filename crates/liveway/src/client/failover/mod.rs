@@ -1,5 +1,6 @@
 //! Trying again, within one deadline and the service's retry budget.
 
+mod hold;
 mod pauses;
 mod resends;
 mod retries;
@@ -10,7 +11,8 @@ use liveway_policy::service::Mode;
 use liveway_policy::{Reason, Refusal};
 use tower::Layer;
 
-pub(super) use self::retries::{HOLD_TIME, Retries};
+pub(super) use self::hold::Hold;
+pub(super) use self::retries::{PEEK_TIME, Retries};
 pub(super) use self::wait::AskedWait;
 use super::attempt::Attempt;
 use super::call::Call;
@@ -28,6 +30,9 @@ use crate::protocol::{deadline, grpc, reply};
 /// A request that never ran is sent again under any policy. One that may have run is retried only if the policy
 /// allows its method, and within a budget for each service. The layers inside this one run for each attempt,
 /// and those outside it once for the call.
+///
+/// While `liveway shift` moves a user, this layer holds the user's writes for up to 5 seconds, and then sends them
+/// to the new unit.
 ///
 /// Unlike Tower's `RetryLayer`, it can replay a body that streams, and it avoids the instances that it has
 /// tried. It saves the call at hand, where [`BreakerLayer`](crate::layer::BreakerLayer) keeps later calls

@@ -19,7 +19,7 @@ use crate::protocol::error::CallErrorKind;
 use crate::protocol::saved::{HTTP2_RESEND_BYTES, SavedRequest};
 
 /// How long a response is held back in case the rest of it is about to arrive.
-pub(in crate::client) const HOLD_TIME: Nanos = SECOND / 40;
+pub(in crate::client) const PEEK_TIME: Nanos = SECOND / 40;
 /// A server that asks for a longer wait ends the retries.
 const LONGEST_WAIT: Nanos = 30 * SECOND;
 /// The pause before a retry is up to this share shorter or longer than the policy's `interval`.
@@ -68,7 +68,7 @@ impl Retries {
     pub(in crate::client) async fn plan_another(
         &mut self,
         mut attempt: Attempt<'_>,
-        failure: Box<AttemptFailure>,
+        mut failure: Box<AttemptFailure>,
         request: &mut Request<Body>,
     ) -> Result<Plan, Box<AttemptFailure>> {
         let call = attempt.call;
@@ -87,7 +87,8 @@ impl Retries {
         let wait = if is_resend { Some(0) } else { self.spend_retry(call, cause, destination) };
         let Some(wait) = wait else { return Err(self.take_better(failure)) };
 
-        let best = self.take_better(release(call, failure).await);
+        release(call, &mut failure).await;
+        let best = self.take_better(failure);
         if wait > 0 {
             let clock = call.clock();
             tokio::time::sleep_until(clock.instant(clock.now() + wait)).await;
@@ -104,6 +105,17 @@ impl Retries {
             preferred: destination.member,
             ..Plan::default()
         })
+    }
+
+    /// The request as it first was, if it can still be sent again.
+    pub(in crate::client) fn saved(&self) -> Option<&SavedRequest> {
+        self.request.as_ref().filter(|request| request.can_replay())
+    }
+
+    /// Forgets what has been learnt of instances, as a later policy has another pool. Spent retries stay spent.
+    pub(in crate::client) fn forget_instances(&mut self) {
+        self.resends = Resends::default();
+        self.pauses = Pauses::default();
     }
 
     /// Notes a `Retry-After`, and finds the instance that such waits leave free first.
@@ -123,7 +135,7 @@ impl Retries {
 
     /// `None` if this request is not to be sent again after such a failure.
     fn cause(&self, call: &Call<'_>, failure: &AttemptFailure) -> Option<RetryCause> {
-        let request = self.request.as_ref().filter(|request| request.can_replay())?;
+        let request = self.saved()?;
         let may_retry = request.recorded_bytes() <= call.settings().body_limit;
         let unanswered =
             (may_retry && call.retry.may_run_twice).then_some(RetryCause::Sent { asked_wait: None });
@@ -138,7 +150,7 @@ impl Retries {
                 CallErrorKind::Request | CallErrorKind::Middleware => None,
             },
             AttemptFailure::Own { kind: OwnAnswer::AttemptTimedOut, .. } => unanswered,
-            AttemptFailure::Own { .. } => None,
+            AttemptFailure::TurnedAway(_) | AttemptFailure::Own { .. } => None,
         }
     }
 
@@ -178,7 +190,7 @@ impl Retries {
         let Some(earlier) = self.best.take() else { return latest };
         let had_response = matches!(*earlier, AttemptFailure::RetryableResponse { .. });
         let is_latest_better = match &*latest {
-            AttemptFailure::RetryableResponse { .. } => true,
+            AttemptFailure::RetryableResponse { .. } | AttemptFailure::TurnedAway(_) => true,
             // The application must hear of its own layer's error.
             AttemptFailure::Error(error) if error.kind() == CallErrorKind::Middleware => true,
             AttemptFailure::Error(_) | AttemptFailure::Own { kind: OwnAnswer::AttemptTimedOut, .. } => {
@@ -191,26 +203,29 @@ impl Retries {
     }
 }
 
-/// How much of a request's body is kept as it is sent. An HTTP/1.1 request that never ran has not been read at all.
+/// How much of a request's body is kept as it is sent. An HTTP/1.1 request that never ran has not been read at all,
+/// unless a unit guard has refused it.
 #[inline]
 fn bytes_to_keep(call: &Call<'_>, request: &Request<Body>) -> usize {
     let may_be_http2 =
         call.is_grpc || call.target.pool.has_http2_members || request.version() == Version::HTTP_2;
-    let for_resend = if may_be_http2 { HTTP2_RESEND_BYTES } else { 0 };
+    let may_meet_shift = call.is_write && call.scope.rule.is_some();
+    let for_resend = if may_be_http2 || may_meet_shift { HTTP2_RESEND_BYTES } else { 0 };
     let for_retry = if call.retry.mode == Mode::Failover { call.settings().body_limit } else { 0 };
     for_resend.max(for_retry)
 }
 
 /// Lets go of what a failed response holds. Reading its body, if that is at hand, frees its connection for
 /// the retry.
-async fn release(call: &Call<'_>, mut failure: Box<AttemptFailure>) -> Box<AttemptFailure> {
-    if let AttemptFailure::RetryableResponse { response, reservation, .. } = &mut *failure {
-        let clock = call.clock();
-        let mut peeked = Peeked::new(take(response.body_mut()));
-        within(call.deadline.at.min(clock.now() + HOLD_TIME), clock, peeked.fill(call.settings().body_limit))
-            .await;
-        *response.body_mut() = peeked.into_body();
-        *reservation = None;
-    }
-    failure
+pub(super) async fn release(call: &Call<'_>, failure: &mut AttemptFailure) {
+    let (response, _reservation) = match failure {
+        AttemptFailure::RetryableResponse { response, reservation, .. } => (response, reservation.take()),
+        AttemptFailure::TurnedAway(response) => (response, None),
+        AttemptFailure::Error(_) | AttemptFailure::Own { .. } => return,
+    };
+    let clock = call.clock();
+    let mut peeked = Peeked::new(take(response.body_mut()));
+    within(call.deadline.at.min(clock.now() + PEEK_TIME), clock, peeked.fill(call.settings().body_limit))
+        .await;
+    *response.body_mut() = peeked.into_body();
 }

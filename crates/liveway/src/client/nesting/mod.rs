@@ -79,7 +79,9 @@ impl Nesting {
     /// Tells the layer further out which instance the attempt goes to, so that a retry can avoid it.
     #[inline]
     pub(super) fn tell_of_pick(&self, attempt: &Attempt<'_>) {
-        if let Some(outer) = &self.outer {
+        if let Some(outer) =
+            self.outer.as_ref().filter(|outer| Arc::ptr_eq(&outer.target, attempt.call.target))
+        {
             outer.set_member(attempt.member);
         }
     }

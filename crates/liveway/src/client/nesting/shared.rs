@@ -142,7 +142,9 @@ impl SharedAttempt {
     /// The member of the pool that the innermost layer has picked.
     pub(super) fn member(&self) -> Option<usize> {
         let progress = self.progress.lock();
-        progress.inner.as_ref().and_then(|inner| inner.member()).or(progress.member)
+        // A call that was held has gone on under a later policy, whose pool is another.
+        let inner = progress.inner.as_ref().filter(|inner| Arc::ptr_eq(&inner.target, &self.target));
+        inner.and_then(|inner| inner.member()).or(progress.member)
     }
 
     /// The reservation of this attempt or of the one inside it, unless another layer has taken it.

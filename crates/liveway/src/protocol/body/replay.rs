@@ -84,6 +84,14 @@ impl Recording {
         }
     }
 
+    /// How much of the body this keeps in memory.
+    pub(crate) fn kept_bytes(&self) -> usize {
+        match self {
+            Self::Whole(bytes) => bytes.len(),
+            Self::Streamed(_) => self.recorded_bytes(),
+        }
+    }
+
     /// The body for the next attempt, from its first byte. A streamed body is taken from the previous attempt.
     pub(crate) fn play(&self) -> Option<Body> {
         match self {

@@ -9,6 +9,7 @@ use liveway_policy::{Diagnostics, Document};
 use parking_lot::Mutex;
 
 use crate::source::feed::Feed;
+use crate::source::storage::journal::Journal;
 use crate::source::writable::Writable;
 #[cfg(feature = "gateway")]
 use crate::{
@@ -46,8 +47,15 @@ struct State {
     unconfirmed: Option<Reading>,
 }
 
-/// The documents that the files held at one moment, or why they could not be read.
-type Reading = Result<Vec<Document>, String>;
+/// What the files held at one moment, or why they could not be read.
+type Reading = Result<Content, String>;
+
+#[derive(Clone, PartialEq)]
+struct Content {
+    documents: Vec<Document>,
+    /// The journal of a shift that has not ended.
+    shift: Option<Journal>,
+}
 
 impl WatchedFiles {
     pub(super) fn new(path: &Path) -> Self {
@@ -60,13 +68,13 @@ impl WatchedFiles {
 
     /// Reads the files for the first time, and feeds them.
     pub(super) fn load(&self, feed: &Feed) -> Result<(), Diagnostics> {
-        let documents = read_path(&self.path)?;
-        feed.documents(documents.clone())?;
+        let content = self.with_journal(read_path(&self.path)?);
+        feed.documents_with_shift(content.documents.clone(), content.shift.as_ref())?;
 
         *self.state.lock() = State {
             feed: Some(feed.clone()),
-            handled: Some(Ok(documents.clone())),
-            in_force: documents,
+            in_force: content.documents.clone(),
+            handled: Some(Ok(content)),
             unconfirmed: None,
         };
         Ok(())
@@ -75,7 +83,8 @@ impl WatchedFiles {
     /// Reads the files, and loads a change that has stood since the last poll.
     pub(super) fn poll(&self) -> Stability {
         let mut state = self.state.lock();
-        let reading = read_path(&self.path).map_err(|errors| errors.to_string());
+        let documents = read_path(&self.path).map_err(|errors| errors.to_string());
+        let reading = documents.map(|documents| self.with_journal(documents));
         let unconfirmed = state.unconfirmed.take();
 
         if state.handled.as_ref() == Some(&reading) {
@@ -89,6 +98,11 @@ impl WatchedFiles {
         }
     }
 
+    /// A journal that cannot be read counts as none. The old unit is then simply `READ`.
+    fn with_journal(&self, documents: Vec<Document>) -> Content {
+        Content { documents, shift: Journal::read_for(&self.path).unwrap_or_default() }
+    }
+
     /// Stores an edit and puts it in force. If the edited policy does not load, the files are put back.
     #[cfg(feature = "gateway")]
     fn edit_files(&self, edit: &Edit) -> Result<(), Error> {
@@ -100,7 +114,7 @@ impl WatchedFiles {
         state.check_none_is_missing(&edited).map_err(Error::of_source)?;
 
         replace_changed_files(&stored, &edited)?;
-        state.apply(Ok(edited.clone()));
+        state.apply(Ok(self.with_journal(edited.clone())));
         if state.in_force != edited {
             replace_changed_files(&edited, &stored)?;
             return Err(Error::of_source("with the other sources, the policy would not load"));
@@ -123,10 +137,10 @@ impl State {
     fn apply(&mut self, reading: Reading) {
         let Some(feed) = &self.feed else { return };
 
-        match self.usable_documents(&reading) {
+        match self.usable_content(&reading) {
             Err(error) => feed.report(Err(error)),
-            Ok(documents) => {
-                if feed.documents(documents.clone()).is_err() {
+            Ok(Content { documents, shift }) => {
+                if feed.documents_with_shift(documents.clone(), shift.as_ref()).is_err() {
                     // The fault may be in another source, so each poll tries these documents again.
                     self.handled = None;
                     return;
@@ -137,11 +151,11 @@ impl State {
         self.handled = Some(reading);
     }
 
-    /// The documents of a reading, unless a file was unreadable or has gone missing.
-    fn usable_documents(&self, reading: &Reading) -> Result<Vec<Document>, String> {
-        let documents = reading.clone()?;
-        self.check_none_is_missing(&documents)?;
-        Ok(documents)
+    /// The content of a reading, unless a file was unreadable or has gone missing.
+    fn usable_content(&self, reading: &Reading) -> Result<Content, String> {
+        let content = reading.clone()?;
+        self.check_none_is_missing(&content.documents)?;
+        Ok(content)
     }
 
     /// Fails if a file that is in force is not among `documents`.
