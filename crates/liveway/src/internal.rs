@@ -11,7 +11,10 @@ use crate::governance::Governance;
 pub use crate::source::storage::disk::{PolicyLock, replace_changed_files, replace_file};
 #[cfg(feature = "etcd")]
 pub use crate::source::storage::etcd::{
-    layout::{Head, Member},
+    copy::DiskCopy,
+    layout::{Head, Member, PROTOCOL},
+    lineage::{Choice, Lineage, Publication},
+    offer::Offer,
     registry::{Published, Registry},
 };
 pub use crate::source::storage::journal::Journal;

@@ -1,55 +1,16 @@
-//! The copy on disk that a process starts from when etcd is down.
+//! Keeping up the copy on disk that a process starts from when etcd is down.
 
-use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use liveway_policy::Document;
-use serde::{Deserialize, Serialize};
 use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
 use super::instance_watch::InstanceWatch;
-use crate::source::storage::disk::replace_file;
-use crate::source::storage::etcd::layout::{StoredDocument, encode};
+use super::policy::AppliedPolicy;
 
-/// The only format of the file so far.
-const FORMAT: u32 = 1;
 /// How long a change of instances, or a copy that could not be written, waits to be saved.
 const SAVE_DELAY: Duration = Duration::from_secs(1);
-
-/// The content of the file. This is a stored format, which `docs/fleet.md` describes.
-#[derive(Deserialize, Serialize)]
-pub(super) struct DiskCopy {
-    format: u32,
-    version: u64,
-    pub(super) documents: Vec<StoredDocument>,
-    /// By key, as they are in etcd.
-    pub(super) instances: BTreeMap<String, serde_json::Value>,
-}
-
-impl DiskCopy {
-    /// Reads the file. The error names it.
-    pub(super) fn read(path: &Path) -> Result<Self, String> {
-        let unusable = |cause: String| format!("{}: {cause}", path.display());
-
-        let bytes = std::fs::read(path).map_err(|error| unusable(error.to_string()))?;
-        let copy: Self = serde_json::from_slice(&bytes).map_err(|error| unusable(error.to_string()))?;
-        if copy.format != FORMAT {
-            return Err(unusable(format!("its format, {}, is unknown", copy.format)));
-        }
-        Ok(copy)
-    }
-
-    /// Replaces the file, on a thread that may block.
-    async fn write(self, path: PathBuf) -> Result<(), String> {
-        let writing = spawn_blocking(move || {
-            replace_file(&path, &encode(&self))
-                .map_err(|error| format!("the copy on disk cannot be written: {}: {error}", path.display()))
-        });
-        writing.await.map_err(|error| error.to_string())?
-    }
-}
 
 /// Decides when the copy is written, and knows whether it holds the policy in force.
 pub(super) struct CopyWriter {
@@ -106,16 +67,16 @@ impl CopyWriter {
     }
 
     /// Writes the copy. A failure is logged, and the copy is due again after a delay.
-    pub(super) async fn save(&mut self, version: u64, documents: &[Document], instances: &InstanceWatch) {
+    pub(super) async fn save(&mut self, policy: &AppliedPolicy, instances: &InstanceWatch) {
         self.due_at = None;
         let Some(path) = self.path.clone() else {
             self.policy = SavedPolicy::Current;
             return;
         };
 
-        let documents = documents.iter().map(StoredDocument::from).collect();
-        let copy = DiskCopy { format: FORMAT, version, documents, instances: instances.to_json() };
-        match copy.write(path).await {
+        let copy = policy.to_copy(instances.to_json());
+        let written = spawn_blocking(move || copy.write(&path)).await;
+        match written.unwrap_or_else(|error| Err(error.to_string())) {
             Ok(()) => self.policy = SavedPolicy::Current,
             Err(error) => {
                 tracing::warn!("{error}");

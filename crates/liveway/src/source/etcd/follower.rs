@@ -9,25 +9,29 @@ use std::time::Duration;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout};
 
-use super::copy::{CopyWriter, DiskCopy};
+use super::copy::CopyWriter;
 use super::fence::Fence;
 use super::handle::Handle;
 use super::instance_watch::InstanceWatch;
 use super::leaving::leave;
-use super::policy::AppliedPolicy;
+use super::policy::{AppliedPolicy, Standing};
 use super::problems::Problems;
 use super::registration::Registration;
 use super::settings::EtcdSettings;
 use super::watch::{Watch, pause_before_retry, wait_for_connection};
 use crate::error::Error;
 use crate::source::feed::Feed;
+use crate::source::storage::etcd::copy::DiskCopy;
 use crate::source::storage::etcd::failure::is_full;
 use crate::source::storage::etcd::keys::Keys;
-use crate::source::storage::etcd::layout::{POLICY, decode};
+use crate::source::storage::etcd::layout::POLICY;
+use crate::source::storage::etcd::policy_keys::PolicyKeys;
 use crate::source::storage::etcd::registry::Registry;
 
 /// How often the follower looks whether a heartbeat, a save or a report is due.
 const TURN_INTERVAL: Duration = Duration::from_millis(50);
+/// The same while a shift waits for this process's running writes. Other writes are on hold meanwhile.
+const AWAITED_TURN_INTERVAL: Duration = Duration::from_millis(5);
 
 /// Keeps one process in step with etcd.
 pub(super) struct Follower {
@@ -57,12 +61,15 @@ impl Follower {
         let mut follower = Self::new(etcd, feed)?;
         feed.register_writable(follower.handle.clone());
 
+        // The copy comes first, because it may be newer than what etcd has.
+        let copy = follower.handle.settings.copy_path.as_deref().map(DiskCopy::read);
+        if let Some(Ok(copy)) = &copy {
+            follower.policy.restore(copy, feed)?;
+        }
+
         match follower.join().await {
-            Ok(()) => {
-                follower.use_copy_if_etcd_is_empty()?;
-                follower.report_problems(None);
-            }
-            Err(error) => follower.start_without_etcd(error)?,
+            Ok(()) => follower.report_start(),
+            Err(error) => follower.start_without_etcd(error, copy)?,
         }
         Ok(follower)
     }
@@ -110,32 +117,29 @@ impl Follower {
         self.heartbeat().await
     }
 
-    /// An etcd that has lost its data must not leave the process without its guard and limits.
-    fn use_copy_if_etcd_is_empty(&mut self) -> Result<(), Error> {
-        if !self.policy.is_from_etcd()
-            && let Some(path) = &self.handle.settings.copy_path
-            && let Ok(copy) = DiskCopy::read(path)
-            && !copy.documents.is_empty()
-        {
-            self.policy.restore(copy.documents, &self.feed)?;
+    fn report_start(&mut self) {
+        if self.policy.standing() == Standing::Unpublished && !self.policy.documents().is_empty() {
             self.feed.report(Err("etcd holds no policy, so the copy on disk is in force"));
         }
-        Ok(())
+        self.report_problems(None);
     }
 
-    /// Carries on after the first join has failed with `error`. Only a process with a copy on disk can.
-    fn start_without_etcd(&mut self, error: Error) -> Result<(), Error> {
-        let Some(path) = &self.handle.settings.copy_path else { return Err(error) };
-
-        // If etcd was lost only after its policy had been read, that policy stays: the copy may be older.
-        if !self.policy.is_from_etcd() {
-            let copy = DiskCopy::read(path).map_err(|cause| {
-                Error::of_source(format!("{error}; and the copy on disk cannot be used: {cause}"))
-            })?;
-            self.policy.restore(copy.documents, &self.feed)?;
-            if self.listed_at.is_none() {
-                self.instances.add(copy.instances);
+    /// Carries on after the first join has failed with `error`. Only a process that keeps a `copy` on disk can.
+    fn start_without_etcd(
+        &mut self,
+        error: Error,
+        copy: Option<Result<DiskCopy, String>>,
+    ) -> Result<(), Error> {
+        let has_read_policy = self.policy.standing() != Standing::Unpublished;
+        match copy {
+            None => return Err(error),
+            Some(Err(cause)) if !has_read_policy => {
+                return Err(Error::of_source(format!(
+                    "{error}; and the copy on disk cannot be used: {cause}"
+                )));
             }
+            Some(Ok(copy)) if self.listed_at.is_none() => self.instances.add(copy.instances),
+            Some(_) => {}
         }
 
         self.report_problems(Some(error));
@@ -168,7 +172,8 @@ impl Follower {
             }
 
             self.report_problems(None);
-            if timeout(TURN_INTERVAL, policy_changed.notified()).await.is_ok() {
+            let interval = if self.is_awaited() { AWAITED_TURN_INTERVAL } else { TURN_INTERVAL };
+            if timeout(interval, policy_changed.notified()).await.is_ok() {
                 self.next_heartbeat = Instant::now();
             }
         }
@@ -195,7 +200,7 @@ impl Follower {
             self.copy.instances_changed();
         }
         if self.copy.is_due(Instant::now()) {
-            self.copy.save(self.registration.record.applied, self.policy.documents(), &self.instances).await;
+            self.copy.save(&self.policy, &self.instances).await;
         }
 
         self.update_record();
@@ -210,10 +215,11 @@ impl Follower {
     async fn renew(&mut self) -> Result<(), Error> {
         self.next_renewal = Instant::now() + self.handle.settings.renewal_interval();
         self.registration.renew_lease().await?;
+        self.registration.give_way_to_namesake().await?;
 
         if !self.registration.is_registered() {
             // This may be an etcd that was rebuilt, to whose versions the last report does not refer.
-            self.registration.record.drained = 0;
+            self.registration.record.forget_progress();
             self.refusal = None;
             let registered = self.registration.register().await;
             self.carry_on_if_full(registered)?;
@@ -236,71 +242,81 @@ impl Follower {
         }
     }
 
-    /// Reads the head, applies the policy if that has changed, and puts the fence off.
+    /// Applies the policy if that has changed, answers a roll call, and puts the fence off.
     async fn heartbeat(&mut self) -> Result<(), Error> {
         let asked_at = Instant::now();
         self.next_heartbeat = asked_at + self.handle.settings.heartbeat_interval();
 
-        match self.registry.keys.get(POLICY).await? {
-            // A policy that did not load is tried again each time, as the fault may be in another source.
-            Some(head) if !self.policy.is_up_to_date_with(&decode(&head)?) => {
-                self.apply_latest_policy().await?
-            }
-            Some(_) => {}
-            None => {
-                self.policy.forget_head();
-                self.registration.record.applied = 0;
-            }
-        }
-
-        if self.registration.is_known_to_shifts().await? {
-            self.fence.put_off(self.policy.load_error().is_none().then_some(asked_at));
-        } else {
-            self.fence.raise();
-        }
-        Ok(())
-    }
-
-    /// Reads the published policy, and puts it in force.
-    async fn apply_latest_policy(&mut self) -> Result<(), Error> {
-        let published = self.registry.read().await?;
-        let version = published.head.version;
-        if version == 0 {
-            return Ok(());
-        }
-
-        let record = &mut self.registration.record;
-        if version <= record.applied {
-            // etcd has been rebuilt, and the versions that were reported are of another history.
-            record.applied = 0;
-            record.drained = 0;
-        }
-
-        let has_loaded = self.policy.apply(published, &self.feed).await?;
-        if has_loaded {
-            record.applied = version;
-            self.handle.applied.send_replace(version);
+        let keys = self.policy.catch_up(&self.registry, &self.feed).await?;
+        if self.policy.take_change() {
             self.copy.policy_changed();
             self.problems.forget();
         }
-        Ok(())
+        self.note_version(&keys);
+
+        if self.policy.standing() != Standing::Outdated && self.registration.is_known_to_shifts().await? {
+            self.fence.put_off(self.policy.problem().is_none().then_some(asked_at));
+        } else {
+            self.fence.raise();
+        }
+
+        let offered = self.offer_policy(&keys).await;
+        self.carry_on_if_full(offered)
+    }
+
+    fn note_version(&mut self, keys: &PolicyKeys) {
+        let record = &mut self.registration.record;
+        let standing = self.policy.standing();
+        let applied = if standing == Standing::Published { self.policy.version() } else { 0 };
+        if applied < record.applied {
+            // The versions that were reported are of another history.
+            record.forget_progress();
+        }
+
+        record.applied = applied;
+        record.kept = (standing == Standing::Kept).then_some(self.policy.version());
+        record.answered = keys.roll_call_for(&record.unit).unwrap_or(record.answered);
+        self.handle.applied.send_replace(applied);
+    }
+
+    /// Hands a policy that etcd has lost to the processes that lack it, and to `liveway recover`.
+    async fn offer_policy(&self, keys: &PolicyKeys) -> Result<(), Error> {
+        match (self.policy.offer(keys, &self.registration.record.id), self.registration.lease()) {
+            (Some(offer), Some(lease)) => {
+                self.registry.offer(keys, offer, self.policy.documents(), lease).await
+            }
+            _ => Ok(()),
+        }
     }
 
     fn update_record(&mut self) {
+        let Some(store) = self.feed.store() else { return };
+        if self.is_awaited() && !store.has_awaited_writes() {
+            self.registration.record.stopped = self.registration.record.applied;
+        }
+
         let record = &mut self.registration.record;
-        let earlier_writes_have_ended = self.feed.store().is_some_and(|store| !store.is_draining());
-        if earlier_writes_have_ended {
+        // The command of 0.1.0 would move users on this report, and a stop that drains still admits some writes.
+        let is_stop_draining =
+            self.policy.shift().is_some_and(|shift| shift.draining && shift.from == record.unit);
+        if !is_stop_draining && !store.is_draining() {
             record.drained = record.applied;
         }
         record.old_copy = self.copy.is_behind();
-        record.error = self.policy.load_error().or(self.copy.error()).map(str::to_owned);
+        record.error = self.policy.problem().or_else(|| self.copy.error().map(str::to_owned));
+    }
+
+    /// Whether a shift out of this process's unit has yet to hear that its writes have stopped.
+    fn is_awaited(&self) -> bool {
+        let record = &self.registration.record;
+        record.stopped < record.applied && self.policy.shift().is_some_and(|shift| shift.from == record.unit)
     }
 
     /// Reports the one thing that matters most: the failure of this turn, or else what else is wrong.
     fn report_problems(&mut self, failure: Option<Error>) {
         let problem = failure
             .map(|error| error.to_string())
-            .or_else(|| self.policy.load_error().map(str::to_owned))
+            .or_else(|| self.policy.problem())
             .or_else(|| self.refusal.clone())
             .or_else(|| self.instances.error());
         self.problems.report(&self.feed, problem);

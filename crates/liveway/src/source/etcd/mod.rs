@@ -100,6 +100,15 @@ impl Etcd {
         self
     }
 
+    /// Names a process that advertises no address, as `liveway fleet` lists it.
+    ///
+    /// Give a name that no other running process of the service has, and that a restart keeps. The restarted
+    /// process then takes its record over. Otherwise the record of one that was killed blocks a shift.
+    pub fn process_name(mut self, name: impl Into<String>) -> Self {
+        self.settings.name = Some(name.into());
+        self
+    }
+
     /// Keeps the policy and the instances in this file, to start from when etcd is down.
     pub fn copy_on_disk(mut self, path: impl Into<PathBuf>) -> Self {
         self.settings.copy_path = Some(path.into());

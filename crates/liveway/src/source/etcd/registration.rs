@@ -9,10 +9,10 @@ use crate::error::Error;
 use crate::runtime::settings::Settings;
 use crate::source::storage::etcd::cluster::{Connection, Size};
 use crate::source::storage::etcd::keys::{Keys, revision};
-use crate::source::storage::etcd::layout::{ALIVE, INSTANCES, MEMBERS, Member, encode};
+use crate::source::storage::etcd::layout::{ALIVE, INSTANCES, MEMBERS, Member, PROTOCOL, encode};
 
 /// The id of a lease in etcd.
-type LeaseId = i64;
+pub(super) type LeaseId = i64;
 
 /// etcd's lease id for a key that never expires.
 const NO_LEASE: LeaseId = 0;
@@ -24,6 +24,8 @@ pub(super) struct Registration {
     keys: Keys,
     /// What `liveway fleet` lists and `liveway shift` waits for.
     pub(super) record: Member,
+    /// For a process that was given a name, the id to take if another process turns out to have that name too.
+    spare_id: Option<String>,
     /// Where callers reach this process, if it advertises an address.
     instance: Option<Instance>,
     lease_seconds: i64,
@@ -40,9 +42,11 @@ impl Registration {
             Some(address) => Some(advertised_instance(settings, address)?),
             None => None,
         };
+        let given_name = etcd.name.clone().filter(|_| instance.is_none());
+        let spare_id = given_name.is_some().then(|| format!("{}/{}", settings.name, unique_process_name()));
         let own_name = match &instance {
             Some(instance) => instance.address().to_owned(),
-            None => unique_process_name(),
+            None => given_name.unwrap_or_else(unique_process_name),
         };
 
         let location_part = |key| settings.location.get(key).unwrap_or_default().to_owned();
@@ -52,10 +56,20 @@ impl Registration {
             cell: location_part("x-live-cell"),
             lane: location_part("x-lane-code"),
             fence_ms: etcd.fence.map(|fence| fence.as_millis() as u64),
+            protocol: PROTOCOL,
             ..Member::default()
         };
         let lease_seconds = etcd.lease.as_secs() as i64;
-        Ok(Self { keys, record, instance, lease_seconds, lease: None, written: None, written_by: 0 })
+        Ok(Self {
+            keys,
+            record,
+            spare_id,
+            instance,
+            lease_seconds,
+            lease: None,
+            written: None,
+            written_by: 0,
+        })
     }
 
     /// This process's instance as etcd holds it, with its key.
@@ -65,6 +79,29 @@ impl Registration {
 
     pub(super) fn is_registered(&self) -> bool {
         self.written.is_some()
+    }
+
+    pub(super) fn lease(&self) -> Option<LeaseId> {
+        self.lease
+    }
+
+    /// Takes another id if a process of the same name has started since. With one record for both, a shift would
+    /// wait for only one of them.
+    pub(super) async fn give_way_to_namesake(&mut self) -> Result<(), Error> {
+        let (Some(spare_id), Some(lease), true) = (&self.spare_id, self.lease, self.is_registered()) else {
+            return Ok(());
+        };
+        let record = self.keys.get(&format!("{ALIVE}{}", self.record.id)).await?;
+        if record.is_some_and(|record| record.lease() != lease) {
+            tracing::warn!(
+                id = self.record.id,
+                new_id = spare_id,
+                "another process has this one's name in etcd"
+            );
+            self.record.id = self.spare_id.take().unwrap_or_default();
+            self.doubt();
+        }
+        Ok(())
     }
 
     /// Notes that etcd may have lost this process's keys.

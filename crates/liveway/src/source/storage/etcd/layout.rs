@@ -1,4 +1,4 @@
-//! The keys in etcd and the JSON that they hold. `docs/fleet.md` describes this layout as format 1.
+//! The keys in etcd and the JSON that they hold. `docs/etcd.md` describes this layout as format 1.
 //!
 //! Processes of different versions share these keys, so no key or field may change its name.
 
@@ -12,12 +12,22 @@ use crate::source::storage::journal::Journal;
 
 /// The key of the [`Head`].
 pub(crate) const POLICY: &str = "live/policy";
+/// The key of the policy's `Lineage`. This key and the next two start as [`POLICY`] does, so one read or watch
+/// has all four.
+pub(super) const LINEAGE: &str = "live/policy-lineage";
+/// The key of the `Offer`.
+pub(super) const OFFER: &str = "live/policy-newer";
+/// The key that a command writes to have a unit's processes answer. It holds the unit's code.
+pub(super) const ROLL_CALL: &str = "live/policy-call";
 /// The prefix of the registered instances. Each is under its process's id and lease.
 pub(crate) const INSTANCES: &str = "live/instances/";
 /// The prefix of the [`Member`] records that have no lease, and so outlive a process that is cut off.
 pub(crate) const MEMBERS: &str = "members/";
 /// The prefix of the [`Member`] records that end with their process's lease.
 pub(crate) const ALIVE: &str = "alive/";
+
+/// The [`Member::protocol`] of this version.
+pub const PROTOCOL: u32 = 1;
 
 /// What all keys of one fleet start with. The other names in this file follow it.
 pub(super) fn root(prefix: &str) -> String {
@@ -32,6 +42,16 @@ pub(super) fn blob_prefix(blob: &str) -> String {
 /// The key of one chunk of a blob. The index is padded so that etcd lists the chunks in order.
 pub(super) fn chunk_key(blob: &str, index: usize) -> String {
     format!("{}{index:04}", blob_prefix(blob))
+}
+
+/// The key of the slots that one unit had before its first step to another.
+pub(super) fn baseline_key(from: &str, to: &str) -> String {
+    format!("steps/{from}/{to}")
+}
+
+/// A name that no other blob has.
+pub(super) fn new_blob_name(version: u64) -> String {
+    format!("{version}-{:016x}", fastrand::u64(..))
 }
 
 /// Which policy is published. Swapping this value is what publishes.
@@ -64,8 +84,8 @@ impl Head {
 }
 
 /// A document as a blob and the copy on disk hold it.
-#[derive(Deserialize, Serialize)]
-pub(crate) struct StoredDocument {
+#[derive(Clone, Deserialize, Serialize)]
+pub(super) struct StoredDocument {
     name: String,
     text: String,
 }
@@ -104,9 +124,27 @@ pub struct Member {
     pub fence_ms: Option<u64>,
     /// Why the latest version is not in force, or not in the copy on disk.
     pub error: Option<String>,
+    /// 0 for a process of 0.1.0, which writes none of the fields below and stops a whole unit or nothing.
+    pub protocol: u32,
+    /// As `drained`, but only for the writes that this version's shift stops.
+    pub stopped: u64,
+    /// The revision of etcd of the last roll call that the process has answered.
+    pub answered: i64,
+    /// The version in force, if that is newer than etcd's. `applied` is then 0.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kept: Option<u64>,
     /// Whether the process's lease is alive. This is not stored: it is told by where the record was found.
     #[serde(skip)]
     pub alive: bool,
+}
+
+impl Member {
+    /// Takes back what refers to the versions and revisions of an etcd that may since have been rebuilt.
+    pub(crate) fn forget_progress(&mut self) {
+        self.drained = 0;
+        self.stopped = 0;
+        self.answered = 0;
+    }
 }
 
 /// Reads a key's value. The error names the key.

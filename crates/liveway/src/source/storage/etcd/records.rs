@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use etcd_client::{Compare, CompareOp, Txn, TxnOp};
 
 use super::cluster::Size;
-use super::keys::PAGE_ENTRIES;
-use super::layout::{ALIVE, MEMBERS, Member, decode};
+use super::keys::{PAGE_ENTRIES, revision};
+use super::layout::{ALIVE, MEMBERS, Member, ROLL_CALL, decode};
 use super::registry::Registry;
 use crate::error::Error;
 
@@ -22,6 +22,13 @@ impl Registry {
             }
         }
         Ok(by_id.into_values().collect())
+    }
+
+    /// Asks the processes of a unit to answer. Those that have show the returned revision, or a later one, as
+    /// [`Member::answered`].
+    pub async fn call_roll(&self, unit: &str) -> Result<i64, Error> {
+        let call = Txn::new().and_then([TxnOp::put(self.keys.whole(ROLL_CALL), unit, None)]);
+        Ok(revision(self.keys.transact(Size::Small, call).await?.header()))
     }
 
     /// Removes the record of a process that is known to be gone. Returns whether there was one.

@@ -8,7 +8,11 @@ use liveway_policy::Document;
 
 use super::cluster::Size;
 use super::keys::Keys;
-use super::layout::{self, Head, POLICY, StoredDocument, decode, encode};
+use super::layout::{self, Head, LINEAGE, OFFER, POLICY, StoredDocument, encode, new_blob_name};
+use super::lineage::{Lineage, Publication};
+use super::offer::Offer;
+use super::policy_keys::PolicyKeys;
+use crate::clock::wall;
 use crate::error::Error;
 use crate::source::storage::journal::Journal;
 
@@ -26,8 +30,28 @@ pub struct Published {
     pub head: Head,
     /// The policy.
     pub documents: Vec<Document>,
-    /// The revision of etcd at which the head was last written.
-    revision: i64,
+    pub(crate) keys: PolicyKeys,
+}
+
+impl Published {
+    /// This policy's place in the history.
+    pub fn publication(&self) -> Publication {
+        self.keys.publication()
+    }
+
+    /// A policy that a process has kept, because it is newer than this one.
+    pub fn newer(&self) -> Option<&Offer> {
+        self.keys.newer()
+    }
+
+    /// Fails if a process has a newer policy. An edit of this one would then undo what it lacks.
+    pub fn check_is_newest(&self) -> Result<(), Error> {
+        let Some(Offer { publication, by, .. }) = self.newer() else { return Ok(()) };
+        Err(Error::Setting(format!(
+            "etcd has lost version {} of the policy, which {by} has kept: see `liveway recover`",
+            publication.version
+        )))
+    }
 }
 
 /// A connection to one fleet's keys.
@@ -39,22 +63,21 @@ pub struct Registry {
 impl Registry {
     /// Reads the policy that is published now.
     pub async fn read(&self) -> Result<Published, Error> {
+        let mut keys = PolicyKeys::read(&self.keys).await?;
         loop {
-            let Some(entry) = self.keys.get(POLICY).await? else { return Ok(Published::default()) };
-            let revision = entry.mod_revision();
-            let head: Head = decode(&entry)?;
-
-            let error = match self.read_blob(&head.blob).await {
-                Ok(documents) => return Ok(Published { head, documents, revision }),
+            let head = keys.head.clone();
+            let read = if head.version > 0 { self.read_blob(&head.blob).await } else { Ok(Vec::new()) };
+            let error = match read {
+                Ok(documents) => return Ok(Published { head, documents, keys }),
                 Err(error) => error,
             };
 
             // Replacing a head may delete its blob. In that case the new head is read.
-            let latest = self.keys.get(POLICY).await?;
-            let was_replaced = latest.is_some_and(|latest| latest.mod_revision() != revision);
-            if !was_replaced {
+            let latest = PolicyKeys::read(&self.keys).await?;
+            if latest.head_revision == keys.head_revision {
                 return Err(error);
             }
+            keys = latest;
         }
     }
 
@@ -78,8 +101,9 @@ impl Registry {
         documents: &[Document],
         shift: Option<Journal>,
     ) -> Result<Option<u64>, Error> {
+        current.check_is_newest()?;
         let version = current.head.version + 1;
-        let blob = format!("{version}-{:016x}", fastrand::u64(..));
+        let blob = new_blob_name(version);
         self.write_blob(&blob, documents).await?;
 
         let mut history = current.head.history.clone();
@@ -92,7 +116,7 @@ impl Registry {
         self.swap_head(current, Head { version, blob, history, shift }).await
     }
 
-    async fn write_blob(&self, blob: &str, documents: &[Document]) -> Result<(), Error> {
+    pub(super) async fn write_blob(&self, blob: &str, documents: &[Document]) -> Result<(), Error> {
         let stored: Vec<_> = documents.iter().map(StoredDocument::from).collect();
         let bytes = encode(&stored);
         if bytes.len() > MAX_POLICY_BYTES {
@@ -108,21 +132,44 @@ impl Registry {
 
     /// Replaces the head of `current` with `next`, and returns the new version.
     ///
-    /// Returns `None` if `current` has been replaced meanwhile. Either way, the blobs that are left unused are
-    /// deleted: those that only the old head names, or those that only `next` does.
+    /// Returns `None` if `current` has been replaced meanwhile.
     pub async fn swap_head(&self, current: &Published, next: Head) -> Result<Option<u64>, Error> {
-        let key = self.keys.whole(POLICY);
-        let is_unchanged = Compare::mod_revision(key.clone(), CompareOp::Equal, current.revision);
-        let mut operations = self.blob_deletions(&current.head, &next);
-        operations.push(TxnOp::put(key, encode(&next), None));
+        current.check_is_newest()?;
+        let ends_a_shift = current.head.shift.is_some() && next.shift.is_none();
+        let lineage = if current.head.version == 0 {
+            Lineage::beginning_at(milliseconds_since_1970())
+        } else if ends_a_shift {
+            current.keys.lineage.clone().with_turn(&next.blob)
+        } else {
+            current.keys.lineage.clone()
+        };
+        self.replace_head(current, next, &lineage, Vec::new()).await
+    }
 
-        let swap = Txn::new().when([is_unchanged]).and_then(operations);
+    /// Writes the head and the lineage together with the other `operations`, unless `current` has been replaced.
+    ///
+    /// Either way, the blobs that are left unused are deleted: those that only the old head names, or those that
+    /// only `next` does.
+    pub(super) async fn replace_head(
+        &self,
+        current: &Published,
+        next: Head,
+        lineage: &Lineage,
+        mut operations: Vec<TxnOp>,
+    ) -> Result<Option<u64>, Error> {
+        operations.extend(self.blob_deletions(&current.head, &next));
+        operations.push(TxnOp::put(self.keys.whole(POLICY), encode(&next), None));
+        if *lineage != current.keys.lineage {
+            operations.push(TxnOp::put(self.keys.whole(LINEAGE), encode(lineage), None));
+        }
+
+        let swap = Txn::new().when(self.is_unchanged(&current.keys)).and_then(operations);
         if self.keys.transact(Size::Small, swap).await?.succeeded() {
             return Ok(Some(next.version));
         }
 
         // The swap may have been sent to two members, and have been made through the other.
-        let found: Head = self.keys.get(POLICY).await?.as_ref().map(decode).transpose()?.unwrap_or_default();
+        let found = PolicyKeys::read(&self.keys).await?.head;
         let is_new_blob = current.head.blobs().all(|blob| blob != next.blob);
         if found.is_same_publication(&next) || is_new_blob && found.history.contains(&next.blob) {
             return Ok(Some(next.version));
@@ -132,15 +179,25 @@ impl Registry {
         Ok(None)
     }
 
+    /// The conditions that the head and the offer are as they were `seen`.
+    pub(super) fn is_unchanged(&self, seen: &PolicyKeys) -> [Compare; 2] {
+        [
+            Compare::mod_revision(self.keys.whole(POLICY), CompareOp::Equal, seen.head_revision),
+            Compare::mod_revision(self.keys.whole(OFFER), CompareOp::Equal, seen.offer_revision),
+        ]
+    }
+
     /// The operations that delete each blob which `discarded` names and `kept` does not.
     fn blob_deletions(&self, discarded: &Head, kept: &Head) -> Vec<TxnOp> {
         let is_unused = |blob: &&str| kept.blobs().all(|kept_blob| kept_blob != *blob);
-        let delete = |blob| {
-            TxnOp::delete(
-                self.keys.whole(&layout::blob_prefix(blob)),
-                Some(DeleteOptions::new().with_prefix()),
-            )
-        };
-        discarded.blobs().filter(is_unused).map(delete).collect()
+        discarded.blobs().filter(is_unused).map(|blob| self.blob_deletion(blob)).collect()
     }
+
+    pub(super) fn blob_deletion(&self, blob: &str) -> TxnOp {
+        TxnOp::delete(self.keys.whole(&layout::blob_prefix(blob)), Some(DeleteOptions::new().with_prefix()))
+    }
+}
+
+pub(super) fn milliseconds_since_1970() -> u64 {
+    wall().as_millis() as u64
 }
