@@ -10,6 +10,8 @@ use liveway::{internal::Registry, source::Etcd};
 #[cfg(feature = "etcd")]
 use crate::{error::Result, files::read_file};
 
+const DEFAULT_PREFIX: &str = "/liveway";
+
 /// The error of whatever needs etcd.
 #[cfg(not(feature = "etcd"))]
 pub(crate) const NOT_BUILT: &str = "this liveway was built without etcd: install it with `--features etcd`, which needs protoc and its standard \
@@ -24,7 +26,7 @@ pub(crate) struct EtcdArguments {
     #[arg(long = "etcd", env = "LIVEWAY_ETCD", value_delimiter = ',', value_name = "URLS")]
     pub(crate) endpoints: Vec<String>,
     /// What all keys start with
-    #[arg(long, env = "LIVEWAY_ETCD_PREFIX", default_value = "/liveway", value_name = "PREFIX")]
+    #[arg(long, env = "LIVEWAY_ETCD_PREFIX", default_value = DEFAULT_PREFIX, value_name = "PREFIX")]
     etcd_prefix: String,
     /// The user to log in as; the password is read from LIVEWAY_ETCD_PASSWORD
     #[arg(long, env = "LIVEWAY_ETCD_USER", value_name = "NAME")]
@@ -38,6 +40,22 @@ pub(crate) struct EtcdArguments {
     /// That certificate's PEM key
     #[arg(long, env = "LIVEWAY_ETCD_KEY", requires = "etcd_cert", value_name = "FILE")]
     etcd_key: Option<PathBuf>,
+}
+
+impl EtcdArguments {
+    /// The flags and values by which another command reaches the same fleet.
+    pub(crate) fn as_options(&self) -> Vec<(&'static str, String)> {
+        let path = |path: &Option<PathBuf>| path.as_ref().map(|path| path.display().to_string());
+        let options = [
+            ("--etcd", Some(self.endpoints.join(","))),
+            ("--etcd-prefix", Some(self.etcd_prefix.clone()).filter(|prefix| prefix != DEFAULT_PREFIX)),
+            ("--etcd-user", self.etcd_user.clone()),
+            ("--etcd-ca", path(&self.etcd_ca)),
+            ("--etcd-cert", path(&self.etcd_cert)),
+            ("--etcd-key", path(&self.etcd_key)),
+        ];
+        options.into_iter().filter_map(|(flag, value)| Some((flag, value?))).collect()
+    }
 }
 
 #[cfg(feature = "etcd")]

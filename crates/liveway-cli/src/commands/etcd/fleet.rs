@@ -14,7 +14,8 @@ type Row = [String; HEADINGS.len()];
 
 /// Removes the records of dead processes that the arguments name, and then lists the rest.
 pub(super) async fn run(registry: Registry, mut to_forget: Vec<String>, forget_silent: bool) -> Result {
-    let head = registry.read().await?.head;
+    let published = registry.read().await?;
+    let head = &published.head;
 
     if forget_silent {
         for member in registry.members().await? {
@@ -34,8 +35,12 @@ pub(super) async fn run(registry: Registry, mut to_forget: Vec<String>, forget_s
     rows.extend(registry.members().await?.iter().map(|member| row(member, head.version)));
 
     print(format_args!("policy version {}", head.version))?;
+    if let Err(outdated) = published.check_is_newest() {
+        print(outdated)?;
+    }
     if let Some(Journal { from, to, percent, .. }) = &head.shift {
-        print(format_args!("a shift of {percent}% from `{from}` to `{to}` has not ended"))?;
+        let extent = if *percent > 0.0 { format!("a shift of {percent}%") } else { "a step".to_owned() };
+        print(format_args!("{extent} from `{from}` to `{to}` has not ended"))?;
     }
     print_table(&rows)
 }
@@ -47,7 +52,7 @@ fn row(member: &Member, latest_version: u64) -> Row {
         or_dash(&member.unit),
         or_dash(&member.cell),
         or_dash(&member.lane),
-        member.applied.to_string(),
+        member.kept.unwrap_or(member.applied).to_string(),
         state(member, latest_version),
     ]
 }
@@ -58,11 +63,13 @@ fn state(member: &Member, latest_version: u64) -> String {
         "silent, fenced".to_owned()
     } else if !member.alive {
         "silent".to_owned()
+    } else if member.kept.is_some() {
+        "newer than etcd".to_owned()
     } else if let Some(error) = &member.error {
         format!("error: {}", error.lines().next().unwrap_or_default())
     } else if member.applied < latest_version {
         "behind".to_owned()
-    } else if member.drained < member.applied {
+    } else if member.drained.max(member.stopped) < member.applied {
         "finishing writes".to_owned()
     } else {
         "current".to_owned()

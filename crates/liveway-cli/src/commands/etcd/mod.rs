@@ -1,7 +1,9 @@
-//! The subcommands that work only with etcd: `push`, `pull`, `rollback` and `fleet`.
+//! The subcommands that work only with etcd: `push`, `pull`, `rollback`, `recover` and `fleet`.
 
 #[cfg(feature = "etcd")]
 mod fleet;
+#[cfg(feature = "etcd")]
+mod recover;
 #[cfg(feature = "etcd")]
 mod versions;
 
@@ -42,6 +44,20 @@ pub(crate) enum Command {
         #[command(flatten)]
         etcd: EtcdArguments,
     },
+    /// After etcd was restored or rebuilt, publish the newer policy that the processes have kept
+    Recover {
+        /// Take the policy from this copy on disk of a process
+        #[arg(long, value_name = "FILE")]
+        copy: Option<PathBuf>,
+        /// Have the processes drop their newer policy for the one in etcd
+        #[arg(long, conflicts_with = "copy")]
+        keep_etcd: bool,
+        /// Go on although that moves users with no stop of writes
+        #[arg(long, requires = "keep_etcd")]
+        force: bool,
+        #[command(flatten)]
+        etcd: EtcdArguments,
+    },
     /// List the processes and the version that each applies
     Fleet {
         /// First remove the record of this process, which is known to be dead; may be repeated
@@ -66,6 +82,12 @@ impl Command {
             }
             Self::Pull { folder, etcd } => versions::pull(etcd.connect().await?, &folder).await,
             Self::Rollback { expect, etcd } => versions::roll_back(etcd.connect().await?, expect).await,
+            Self::Recover { keep_etcd: true, force, etcd, .. } => {
+                recover::keep_etcd(etcd.connect().await?, force).await
+            }
+            Self::Recover { copy, etcd, .. } => {
+                recover::newer_policy(etcd.connect().await?, copy.as_deref()).await
+            }
             Self::Fleet { forget, forget_silent, etcd } => {
                 fleet::run(etcd.connect().await?, forget, forget_silent).await
             }

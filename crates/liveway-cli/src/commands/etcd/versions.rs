@@ -13,11 +13,13 @@ use crate::error::Result;
 use crate::files::{read_documents, write_new_folder};
 use crate::output::{print, report_errors, write_diagnostics};
 
-const CONFLICT: &str = "someone else has published meanwhile, and nothing was changed: see `liveway pull`";
+pub(super) const CONFLICT: &str =
+    "someone else has published meanwhile, and nothing was changed: see `liveway pull`";
 
 /// Publishes the policy at `path`. With `expected`, it must replace exactly that version.
 pub(super) async fn push(registry: Registry, path: &Path, expected: Option<u64>) -> Result {
     let current = registry.read().await?;
+    current.check_is_newest()?;
 
     let documents = read_documents(&[path.into()]).map_err(report_errors)?;
     let loaded = load(&documents).map_err(report_errors)?;
@@ -43,6 +45,9 @@ pub(super) async fn push(registry: Registry, path: &Path, expected: Option<u64>)
 /// Writes the published policy to a new folder.
 pub(super) async fn pull(registry: Registry, folder: &Path) -> Result {
     let current = registry.read().await?;
+    if let Err(outdated) = current.check_is_newest() {
+        print(format_args!("warning: {outdated}"))?;
+    }
     let version = current.head.version;
     if version == 0 {
         return Err("no policy has been published".into());
@@ -58,6 +63,7 @@ pub(super) async fn pull(registry: Registry, folder: &Path) -> Result {
 /// Gives up the shift that is under way or, if there is none, publishes the earlier policy again.
 pub(super) async fn roll_back(registry: Registry, expected: Option<u64>) -> Result {
     let current = registry.read().await?;
+    current.check_is_newest()?;
     match &current.head.shift {
         Some(journal) => give_up_shift(&registry, &current, journal, expected).await,
         None => publish_earlier(&registry, &current, expected).await,
@@ -115,7 +121,7 @@ fn check_version(current: &Published, expected: Option<u64>) -> Result {
 }
 
 /// Prints what publishing `next` would change. Fails if `next` does not load.
-fn preview(current: &Published, next: &[Document]) -> Result {
+pub(super) fn preview(current: &Published, next: &[Document]) -> Result {
     let next = load(next).map_err(report_errors)?;
 
     // A current policy that does not load any more must still be replaceable, so that is no error.
