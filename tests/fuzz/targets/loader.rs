@@ -22,7 +22,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         explain(&snapshot, None, &question, 0).to_string(),
         Diff::new(&Loaded::default(), &loaded),
     );
-    let _ = Shift { from: "east".into(), to: "west".into(), percent: 100.0 }
-        .moved(&documents, &Default::default());
+    for percent in [30.0, 100.0] {
+        let shift = Shift { from: "east".into(), to: "west".into(), percent };
+        let baseline = shift.baseline(&loaded.policy, &Default::default());
+        let _ = shift.moved(&documents, &shift.step(&loaded.policy, &baseline));
+    }
     assert_eq!(Diff::new(&loaded, &loaded).to_string(), "no change\n");
 });

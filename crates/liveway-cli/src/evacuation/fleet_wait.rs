@@ -1,31 +1,42 @@
-//! Waiting until the processes of a unit have stopped writing, by what each reports in etcd.
+//! Deciding from their records whether the processes of a unit have stopped writing. Nothing here does I/O.
 
 use std::fmt;
 use std::time::Duration;
 
 use liveway::Error;
-use liveway::internal::{Member, Registry};
-use tokio::time::{Instant, sleep};
+use liveway::internal::Member;
 
-const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// How long a process is given to hear of the stop that drains.
+const DRAIN_NOTICE_TIME: Duration = Duration::from_secs(2);
 /// How long `--force` waits for writes that are known to run, however short the wait for an answer is.
 const FORCED_WRITE_LIMIT: Duration = Duration::from_secs(60);
 /// A fence is waited for this fraction longer, a fiftieth, in case the process's clock is slow.
 const CLOCK_DRIFT_DIVISOR: u32 = 50;
-/// How many of the processes that are waited for a line of progress names.
+/// How many processes a line names.
 const MAX_NAMED: usize = 8;
 
 /// One wait for the processes of a unit.
-pub(super) struct FleetWait<'a> {
-    pub(super) unit: &'a str,
+pub struct FleetWait<'a> {
+    /// The old unit.
+    pub unit: &'a str,
     /// The version of the policy that stops the unit's writes.
-    pub(super) version: u64,
+    pub version: u64,
+    /// Whether that stop only drains. The full stop follows, so no process that is slow to answer is waited for.
+    pub is_draining: bool,
     /// How long to wait for the processes to answer.
-    pub(super) limit: Duration,
+    pub limit: Duration,
     /// Whether to go on, after `limit`, without those that have not.
-    pub(super) force: bool,
+    pub force: bool,
     /// How long a write may run in a process that cannot be asked.
-    pub(super) longest_write: Duration,
+    pub longest_write: Duration,
+}
+
+/// What one look at the fleet shows.
+pub struct Progress {
+    /// How many processes have stopped, and which have not.
+    pub line: String,
+    /// What follows from that.
+    pub verdict: Verdict,
 }
 
 /// A process that may still write.
@@ -50,52 +61,31 @@ enum Reason {
 }
 
 /// What follows from one look at the fleet.
-enum Verdict {
+pub enum Verdict {
+    /// No process writes any more.
     AllStopped,
+    /// Look again.
     KeepWaiting,
-    ForcePast,
-    TimedOut,
+    /// Go on without so many processes.
+    ForcePast(usize),
+    /// Give up.
+    TimedOut(Error),
 }
 
 impl FleetWait<'_> {
-    /// Polls the fleet until the shift may go on, and says what it waits for whenever that changes.
-    pub(super) async fn run(
-        &self,
-        registry: &Registry,
-        say: &mut (dyn FnMut(&str) + Send),
-    ) -> Result<(), Error> {
-        let started = Instant::now();
-        let mut last_progress = String::new();
-        loop {
-            let mut members = registry.members().await?;
-            let waited = started.elapsed();
-            members.retain(|member| member.unit == self.unit);
-            let pending = self.pending(&members, waited);
-
-            let progress = self.progress(members.len(), &pending);
-            if progress != last_progress {
-                say(&progress);
-                last_progress = progress;
-            }
-
-            match self.verdict(&pending, waited) {
-                Verdict::AllStopped => return Ok(()),
-                Verdict::KeepWaiting => sleep(POLL_INTERVAL).await,
-                Verdict::ForcePast => {
-                    say(&format!("going on without {} of them, as --force is given", pending.len()));
-                    return Ok(());
-                }
-                Verdict::TimedOut => return Err(self.timeout_error(pending.len())),
-            }
-        }
+    /// Judges the records of the whole fleet. Their reading began when `version` had been stored for `waited`.
+    pub fn judge(&self, members: &[Member], waited: Duration) -> Progress {
+        let in_unit: Vec<_> = members.iter().filter(|member| member.unit == self.unit).collect();
+        let pending = self.pending(&in_unit, waited);
+        Progress { line: self.line(in_unit.len(), &pending), verdict: self.verdict(&pending, waited) }
     }
 
-    fn pending<'a>(&self, members: &'a [Member], waited: Duration) -> Vec<Pending<'a>> {
+    fn pending<'a>(&self, members: &[&'a Member], waited: Duration) -> Vec<Pending<'a>> {
         let as_pending = |member: &'a Member| {
             let reason = self.reason_to_wait(member, waited)?;
             Some(Pending { id: &member.id, reason })
         };
-        members.iter().filter_map(as_pending).collect()
+        members.iter().copied().filter_map(as_pending).collect()
     }
 
     /// Why this process may still write, or `None` if it has stopped.
@@ -103,7 +93,7 @@ impl FleetWait<'_> {
         let fence_wait = self.fence_wait(member);
         let is_fenced = fence_wait.is_some();
         let has_applied = member.applied >= self.version;
-        let has_drained = member.drained >= self.version;
+        let has_drained = member.drained.max(member.stopped) >= self.version;
         // A restart without etcd would take writes under the old copy, unless a fence forbids it.
         let may_restart_writing = member.old_copy && !is_fenced;
 
@@ -111,6 +101,9 @@ impl FleetWait<'_> {
             None
         } else if member.alive && has_applied && !has_drained {
             Some(Reason::FinishingWrites)
+        } else if self.is_draining {
+            let may_yet_hear = member.alive && !has_applied && waited < DRAIN_NOTICE_TIME.min(self.limit);
+            may_yet_hear.then_some(Reason::NotApplied)
         } else if fence_wait.is_some_and(|fence_wait| waited < fence_wait) {
             Some(Reason::FenceNotUp)
         } else if member.alive && member.error.is_some() {
@@ -142,25 +135,26 @@ impl FleetWait<'_> {
         if waited < self.limit || any_is(Reason::FenceNotUp) {
             Verdict::KeepWaiting
         } else if !self.force {
-            Verdict::TimedOut
+            Verdict::TimedOut(self.timeout_error(pending.len()))
         } else if !any_is(Reason::FinishingWrites) {
-            Verdict::ForcePast
+            Verdict::ForcePast(pending.len())
         } else if waited < FORCED_WRITE_LIMIT {
             Verdict::KeepWaiting
         } else {
-            Verdict::TimedOut
+            Verdict::TimedOut(self.timeout_error(pending.len()))
         }
     }
 
     /// The line that says how many of `total` processes have stopped, and which have not.
-    fn progress(&self, total: usize, pending: &[Pending<'_>]) -> String {
-        let stopped = total - pending.len();
-        let mut line = format!("{stopped} of {total} processes in `{}` have stopped writing", self.unit);
-        if !pending.is_empty() {
-            let named: Vec<_> = pending.iter().take(MAX_NAMED).map(Pending::to_string).collect();
-            line += &format!("; waiting for {}", named.join(", "));
-        }
-        line
+    fn line(&self, total: usize, pending: &[Pending<'_>]) -> String {
+        let unit = self.unit;
+        let done = total - pending.len();
+        let count = if self.is_draining {
+            format!("letting the writes that are running in `{unit}` finish")
+        } else {
+            format!("{done} of {total} processes in `{unit}` have stopped writing")
+        };
+        if pending.is_empty() { count } else { format!("{count}; waiting for {}", name_some(pending)) }
     }
 
     fn timeout_error(&self, pending: usize) -> Error {
@@ -182,5 +176,14 @@ impl fmt::Display for Pending<'_> {
             Reason::Silent => "silent",
         };
         write!(f, "{} ({reason})", self.id)
+    }
+}
+
+/// The first few of a list that may be long, and how many more there are.
+pub(super) fn name_some(all: &[impl fmt::Display]) -> String {
+    let named: Vec<_> = all.iter().take(MAX_NAMED).map(ToString::to_string).collect();
+    match all.len() - named.len() {
+        0 => named.join(", "),
+        more => format!("{} and {more} more", named.join(", ")),
     }
 }

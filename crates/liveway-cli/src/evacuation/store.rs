@@ -5,8 +5,10 @@ use std::path::PathBuf;
 use liveway::Error;
 #[cfg(feature = "etcd")]
 use liveway::internal::{Published, Registry};
+use liveway_policy::space::Slots;
 
 use super::folder;
+use super::protocol::Event;
 use super::stored::StoredPolicy;
 
 /// Where the policy is stored.
@@ -49,20 +51,41 @@ impl PolicyStore {
         }
     }
 
-    /// Replaces `old`, which the last read returned, with `new`. Fails if someone else has replaced it.
-    pub(super) async fn replace(&mut self, old: &StoredPolicy, new: &StoredPolicy) -> Result<(), Error> {
-        let replaced = match self {
-            Self::Folder(path) => folder::replace(path, old, new)?,
+    /// The version that the last read found. A folder has none, and gives 0.
+    pub(super) fn version(&self) -> u64 {
+        match self {
+            Self::Folder(_) => 0,
+            #[cfg(feature = "etcd")]
+            Self::Etcd { last_read, .. } => last_read.head.version,
+        }
+    }
+
+    /// Replaces `old`, which the last read returned, with `new`, unless someone else has replaced it.
+    pub(super) async fn replace(&mut self, old: &StoredPolicy, new: &StoredPolicy) -> Result<Event, Error> {
+        let version = match self {
+            Self::Folder(path) => folder::replace(path, old, new)?.then_some(0),
             #[cfg(feature = "etcd")]
             Self::Etcd { registry, last_read } => {
-                registry.publish(last_read, &new.documents, new.journal.clone()).await?.is_some()
+                registry.publish(last_read, &new.documents, new.journal.clone()).await?
             }
         };
+        Ok(version.map_or(Event::Conflict, Event::Stored))
+    }
 
-        if !replaced {
-            let message = "someone else changed the policy meanwhile: run this again";
-            return Err(Error::Setting(message.to_owned()));
+    /// The slots that `from` had before its first step to `to`. It is empty if there has been none.
+    pub(super) async fn baseline(&self, from: &str, to: &str) -> Result<Slots, Error> {
+        match self {
+            Self::Folder(path) => folder::baseline(path, from, to),
+            #[cfg(feature = "etcd")]
+            Self::Etcd { registry, .. } => registry.baseline(from, to).await,
         }
-        Ok(())
+    }
+
+    pub(super) async fn set_baseline(&self, from: &str, to: &str, baseline: &Slots) -> Result<(), Error> {
+        match self {
+            Self::Folder(path) => folder::set_baseline(path, from, to, baseline),
+            #[cfg(feature = "etcd")]
+            Self::Etcd { registry, .. } => registry.set_baseline(from, to, baseline).await,
+        }
     }
 }

@@ -3,16 +3,19 @@
 //! Every edit is checked by loading the edited documents again. An error is a message for the operator.
 
 mod access;
+mod choosing;
 mod documents;
 mod edits;
 mod moving;
+mod ranges;
 mod warnings;
 
 use std::collections::BTreeMap;
 
 use self::edits::owned_slots;
+use self::ranges::Ranges;
 use crate::policy::Policy;
-use crate::space::{Rule, Unit};
+use crate::space::{Rule, Unit, slots_key};
 
 /// A move of users from one unit to another, in every live space that has both units.
 #[derive(Clone, Debug, PartialEq)]
@@ -43,11 +46,11 @@ struct OldRoute<'a> {
 impl Shift {
     /// What the old unit owns under each rule.
     pub fn holding(&self, policy: &Policy) -> Holding {
-        self.old_routes(policy).map(|route| (route.holding_key(), route.fingerprint())).collect()
+        self.old_routes(policy).map(|route| (route.key(), route.fingerprint())).collect()
     }
 
     /// Whether all the old unit's users move, the pinned ones included.
-    fn moves_everyone(&self) -> bool {
+    pub fn moves_everyone(&self) -> bool {
         self.percent >= 100.0
     }
 
@@ -68,17 +71,26 @@ impl Shift {
             })
         })
     }
+
+    /// Those of the old unit's routes whose users have somewhere to move to.
+    fn movable_routes<'a>(&'a self, policy: &'a Policy) -> impl Iterator<Item = OldRoute<'a>> {
+        self.old_routes(policy).filter(|route| !route.is_only_route())
+    }
 }
 
 impl OldRoute<'_> {
-    /// The route's key in a [`Holding`].
-    fn holding_key(self) -> String {
-        format!("{}/{}", self.space_id, self.rule.id)
+    /// The route's key in a [`Holding`], and among slots.
+    fn key(self) -> String {
+        slots_key(self.space_id, self.rule)
+    }
+
+    fn slots(self) -> Ranges {
+        owned_slots(self.rule, self.position)
     }
 
     /// The route's value in a [`Holding`].
     fn fingerprint(self) -> String {
-        format!("{:?} {}", owned_slots(self.rule, self.position), self.pin_count())
+        format!("{:?} {}", self.slots(), self.pin_count())
     }
 
     /// Whether the rule has no other route. Its users then have nowhere to move to.

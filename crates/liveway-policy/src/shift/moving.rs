@@ -2,53 +2,47 @@
 
 use super::documents::{edit_despite_anchors, load_edited, load_original};
 use super::edits::{pin_edits, slot_edits};
-use super::{Holding, OldRoute, Shift, route_position};
+use super::{OldRoute, Shift, route_position};
 use crate::diff::{Diff, Move, Who};
 use crate::document::Document;
-use crate::document::edit::{Edit, apply};
+use crate::document::edit::apply;
 use crate::policy::Policy;
-use crate::space::{Access, Rule};
+use crate::space::{Access, Rule, Slots};
 
 impl Shift {
-    /// The documents with the slots and pins moved.
-    ///
-    /// `begun` is what the old unit held when the shift began. A rule in which that has changed has given
-    /// its share already, and a second share is not taken from it.
-    pub fn moved(&self, documents: &[Document], begun: &Holding) -> Result<Vec<Document>, String> {
-        edit_despite_anchors(documents, |documents| self.move_users(documents, begun))
+    /// The documents with those of `slots` moved that the old unit still owns. With 100%, all its slots and pins move.
+    pub fn moved(&self, documents: &[Document], slots: &Slots) -> Result<Vec<Document>, String> {
+        edit_despite_anchors(documents, |documents| self.move_users(documents, slots))
     }
 
     /// Makes the edits, and loads the result to prove that only the intended users have moved.
-    fn move_users(&self, documents: &[Document], begun: &Holding) -> Result<Vec<Document>, String> {
+    fn move_users(&self, documents: &[Document], slots: &Slots) -> Result<Vec<Document>, String> {
         let before = load_original(documents)?;
         let policy = &*before.policy;
         self.check_units(policy)?;
 
+        let moving = self.owned_among(policy, slots);
         let mut edits = Vec::new();
-        let mut is_resumed = false;
-        for route in self.old_routes(policy).filter(|route| !route.is_only_route()) {
-            let has_changed =
-                begun.get(&route.holding_key()).is_some_and(|held| *held != route.fingerprint());
-            is_resumed |= has_changed;
-
-            let has_given_share = has_changed && !self.moves_everyone();
-            if route.has_users() && !has_given_share {
-                edits.extend(self.edits_of(policy, route)?);
+        for route in self.movable_routes(policy) {
+            let OldRoute { rule, position: old, .. } = route;
+            if self.moves_everyone() && route.has_users() {
+                let new = self.open_new_route(policy, rule)?;
+                edits.extend(slot_edits(rule, old, new, &route.slots()));
+                edits.extend(pin_edits(&rule.routes[old], &rule.routes[new]));
+            } else if let Some(slots) = moving.get(&route.key()) {
+                edits.extend(slot_edits(rule, old, self.open_new_route(policy, rule)?, slots));
             }
         }
         let edited = apply(documents, &edits);
 
         let after = load_edited(&edited)?;
-        let moves = Diff::new(&before, &after).moves;
-        self.check_nobody_else_moves(&moves)?;
-        self.check_nobody_is_left(&after.policy)?;
-        if moves.is_empty() && !is_resumed {
-            return Err(format!("`{}` has no users that can move", self.from));
-        }
+        self.check_nobody_else_moves(&Diff::new(&before, &after).moves)?;
+        self.check_nobody_is_left(&after.policy, &moving)?;
         Ok(edited)
     }
 
-    fn check_units(&self, policy: &Policy) -> Result<(), String> {
+    /// Fails unless a space has both units.
+    pub fn check_units(&self, policy: &Policy) -> Result<(), String> {
         let Self { from, to, .. } = self;
         if from != to && self.old_units(policy).next().is_some() {
             return Ok(());
@@ -57,18 +51,6 @@ impl Shift {
         let codes: Vec<_> = policy.spaces.units.iter().map(|unit| unit.code.as_str()).collect();
         let codes = codes.join(", ");
         Err(format!("`{from}` and `{to}` are not two units of one space; the units are: {codes}"))
-    }
-
-    /// The edits that move the users of one rule.
-    fn edits_of(&self, policy: &Policy, route: OldRoute<'_>) -> Result<Vec<Edit>, String> {
-        let OldRoute { rule, position: old, .. } = route;
-        let new = self.open_new_route(policy, rule)?;
-
-        let mut edits = Vec::from(slot_edits(rule, old, new, self.percent));
-        if self.moves_everyone() {
-            edits.extend(pin_edits(&rule.routes[old], &rule.routes[new]));
-        }
-        Ok(edits)
     }
 
     /// The position of the new unit's route in `rule`. That route must be open to reads at least.
@@ -103,10 +85,10 @@ impl Shift {
         Ok(())
     }
 
-    /// After a shift of 100%, the old unit may have users only in rules that have no other unit.
-    fn check_nobody_is_left(&self, edited: &Policy) -> Result<(), String> {
-        let keeps_users = self.old_routes(edited).any(|route| !route.is_only_route() && route.has_users());
-        if self.moves_everyone() && keeps_users {
+    /// Fails if the old unit still has a user who was to move.
+    fn check_nobody_is_left(&self, edited: &Policy, moving: &Slots) -> Result<(), String> {
+        let keeps_users = self.moves_everyone() && self.has_users_that_can_move(edited);
+        if keeps_users || !self.owned_among(edited, moving).is_empty() {
             return Err(format!("the routes of `{}` cannot be edited where they are written", self.from));
         }
         Ok(())
