@@ -91,6 +91,11 @@ fn with_etcd(builder: Builder, arguments: &Arguments) -> Result<Builder> {
     if let Some(path) = &arguments.etcd_copy {
         etcd = etcd.copy_on_disk(path);
     }
+    // With port 0, each start has another address.
+    if arguments.listen.port() != 0 {
+        let host = gethostname::gethostname();
+        etcd = etcd.process_name(format!("{}@{}", host.to_string_lossy(), arguments.listen));
+    }
     Ok(builder.source(etcd))
 }
 
