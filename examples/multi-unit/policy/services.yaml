@@ -17,7 +17,7 @@
         livePolicy: { unitPolicy: UNIT, writeProtect: true, methods: [POST] }
         clusterPolicy:
           type: failover
-          retryPolicy: { retry: 1, interval: 10, timeout: 2000 }
+          retryPolicy: { retry: 1, interval: 10, timeout: 5000 }
       paths:
         - path: /offers
           servicePolicy:
@@ -38,8 +38,8 @@
   groups:
     - defaultGroup: true
       servicePolicy:
-        livePolicy: { unitPolicy: UNIT }
+        livePolicy: { unitPolicy: UNIT, writeProtect: true, methods: [Place] }
         clusterPolicy:
           type: failover
           # Naming a method says that it is safe to run twice. 14 is UNAVAILABLE.
-          retryPolicy: { retry: 2, interval: 10, timeout: 2000, methods: [Place], errorCodes: [14] }
+          retryPolicy: { retry: 2, interval: 10, timeout: 5000, methods: [Place], errorCodes: [14] }

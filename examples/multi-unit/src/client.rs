@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use http::{Method, Request, StatusCode};
 use http_body_util::BodyExt;
 use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
 
 use crate::error::{Result, ensure};
@@ -46,29 +47,49 @@ impl fmt::Display for Answer {
     }
 }
 
-/// Sends a request for `shop.test` to an address, on a connection of its own.
+/// A client that keeps its connections open.
+pub(crate) struct Customer(Client<HttpConnector, String>);
+
+impl Customer {
+    pub(crate) fn new() -> Self {
+        Self(Client::builder(TokioExecutor::new()).build_http())
+    }
+
+    /// Sends a request for `shop.test` to an address.
+    pub(crate) async fn send(
+        &self,
+        to: SocketAddr,
+        method: Method,
+        target: &str,
+        headers: &[(&str, &str)],
+        body: String,
+    ) -> Result<Answer> {
+        let mut request =
+            Request::builder().method(method).uri(format!("http://{to}{target}")).header("host", "shop.test");
+        for &(name, value) in headers {
+            request = request.header(name, value);
+        }
+
+        let (head, body) = self.0.request(request.body(body)?).await?.into_parts();
+        let body = body.collect().await?.to_bytes();
+
+        let refusal = head.headers.get("x-liveway-refusal").and_then(|reason| reason.to_str().ok());
+        Ok(Answer {
+            status: head.status,
+            refusal: refusal.map(str::to_owned),
+            text: String::from_utf8_lossy(&body).trim().to_owned(),
+        })
+    }
+}
+
+/// Sends a request with no body, on a connection of its own.
 pub(crate) async fn send(
     to: SocketAddr,
     method: Method,
     target: &str,
     headers: &[(&str, &str)],
 ) -> Result<Answer> {
-    let mut request =
-        Request::builder().method(method).uri(format!("http://{to}{target}")).header("host", "shop.test");
-    for &(name, value) in headers {
-        request = request.header(name, value);
-    }
-
-    let client = Client::builder(TokioExecutor::new()).build_http();
-    let (head, body) = client.request(request.body(String::new())?).await?.into_parts();
-    let body = body.collect().await?.to_bytes();
-
-    let refusal = head.headers.get("x-liveway-refusal").and_then(|reason| reason.to_str().ok());
-    Ok(Answer {
-        status: head.status,
-        refusal: refusal.map(str::to_owned),
-        text: String::from_utf8_lossy(&body).trim().to_owned(),
-    })
+    Customer::new().send(to, method, target, headers, String::new()).await
 }
 
 /// Sends a `GET` with no further headers.

@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::future::pending;
 use std::net::SocketAddr;
-use std::path::Path;
 use std::sync::Arc;
 
 use liveway::gateway::{Admin, Gateway, Listener};
@@ -15,7 +14,9 @@ use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
 use crate::error::Result;
-use crate::services::{self, Faults};
+use crate::ledger::Ledger;
+use crate::policy_home::PolicyHome;
+use crate::services::{self, Faults, Process};
 
 /// The name and the text of each policy file that is used as it is.
 const POLICY: [(&str, &str); 4] = [
@@ -30,11 +31,11 @@ const INSTANCES: &str = include_str!("../policy/instances.yaml");
 
 /// The running shop.
 pub(crate) struct Fleet {
-    /// The policy folder that every process watches.
-    pub(crate) policy: TempDir,
+    pub(crate) policy: PolicyHome,
     pub(crate) gateway: SocketAddr,
     pub(crate) admin: SocketAddr,
     pub(crate) faults: Arc<Faults>,
+    pub(crate) ledger: Arc<Ledger>,
     /// By names such as `orders east/east-a beta`.
     running: HashMap<String, Running>,
 }
@@ -54,18 +55,19 @@ struct Bound {
 }
 
 impl Fleet {
-    pub(crate) async fn start() -> Result<Self> {
+    pub(crate) async fn start(in_etcd: bool) -> Result<Self> {
         let instances = bind_instances().await?;
-        let policy = write_policy(&instances)?;
+        let policy = PolicyHome::new(write_policy(&instances)?, in_etcd).await?;
 
         let faults = Arc::default();
+        let ledger = Arc::default();
         let mut running = HashMap::new();
         for bound in instances {
             let name = name_of(&bound.instance);
-            running.insert(name, start_instance(bound, policy.path(), &faults).await?);
+            running.insert(name, start_instance(bound, &policy, &faults, &ledger).await?);
         }
 
-        let governance = Governance::builder("gateway").policy_dir(policy.path()).build().await?;
+        let governance = policy.add_to(Governance::builder("gateway")).build().await?;
 
         let gateway_socket = bind().await?;
         let gateway = gateway_socket.local_addr()?;
@@ -75,7 +77,7 @@ impl Fleet {
         let admin = admin_socket.local_addr()?;
         tokio::spawn(Listener::new(admin_socket).serve(Admin::new(&governance).open_reads(true), pending()));
 
-        Ok(Self { policy, gateway, admin, faults, running })
+        Ok(Self { policy, gateway, admin, faults, ledger, running })
     }
 
     /// The address of the instance with this name.
@@ -122,15 +124,22 @@ fn write_policy(instances: &[Bound]) -> Result<TempDir> {
 }
 
 /// Starts an instance with a governance of its own, as if it were a process.
-async fn start_instance(bound: Bound, policy: &Path, faults: &Arc<Faults>) -> Result<Running> {
+async fn start_instance(
+    bound: Bound,
+    policy: &PolicyHome,
+    faults: &Arc<Faults>,
+    ledger: &Arc<Ledger>,
+) -> Result<Running> {
     let Bound { instance, socket } = bound;
-    let governance = Governance::builder(instance.service())
-        .location(instance.location().clone())
-        .policy_dir(policy)
-        .build()
-        .await?;
+    let builder = Governance::builder(instance.service()).location(instance.location().clone());
+    let process = Arc::new(Process {
+        name: name_of(&instance),
+        unit: instance.location().get("unit").unwrap_or_default().to_owned(),
+        governance: policy.add_to(builder).build().await?,
+        faults: faults.clone(),
+        ledger: ledger.clone(),
+    });
 
-    let name = name_of(&instance);
     let address = socket.local_addr()?;
     let (stop, stop_receiver) = oneshot::channel();
     let stopped = async {
@@ -138,9 +147,9 @@ async fn start_instance(bound: Bound, policy: &Path, faults: &Arc<Faults>) -> Re
     };
 
     let task = if instance.service() == "storefront" {
-        tokio::spawn(services::storefront(name, governance, socket, faults.clone(), stopped))
+        tokio::spawn(services::storefront(process, socket, stopped))
     } else {
-        tokio::spawn(services::orders(name, governance, socket, faults.clone(), stopped))
+        tokio::spawn(services::orders(process, socket, stopped))
     };
     Ok(Running { address, stop, task })
 }

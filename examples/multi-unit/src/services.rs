@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
 use axum::Router;
 use axum::routing::get;
@@ -14,6 +15,10 @@ use tokio::net::TcpListener;
 use tonic::transport::server::{Server, TcpIncoming};
 
 use crate::error::Result;
+use crate::ledger::{Ledger, Write};
+
+/// How long each service takes to store its part of a write.
+const WRITE_TIME: Duration = Duration::from_millis(10);
 
 /// What the story can break. All instances share it.
 #[derive(Default)]
@@ -24,20 +29,44 @@ pub(crate) struct Faults {
     pub(crate) next_order_fails: AtomicBool,
 }
 
+/// What one instance works with.
+pub(crate) struct Process {
+    pub(crate) name: String,
+    pub(crate) unit: String,
+    pub(crate) governance: Governance,
+    pub(crate) faults: Arc<Faults>,
+    pub(crate) ledger: Arc<Ledger>,
+}
+
+impl Process {
+    /// Takes as long as a database might to store the write with this id, and then does the `rest` of it.
+    async fn write<T>(&self, service: &'static str, id: String, rest: impl Future<Output = T>) -> T {
+        let began = Instant::now();
+        tokio::time::sleep(WRITE_TIME).await;
+        let outcome = rest.await;
+
+        let user = Context::current().user().unwrap_or_default().to_owned();
+        self.ledger.note(Write { service, unit: self.unit.clone(), user, id, began, ended: Instant::now() });
+        outcome
+    }
+}
+
 /// Serves the storefront with axum until `stopped` ends. Its cart calls the orders service.
 pub(crate) async fn storefront(
-    name: String,
-    governance: Governance,
+    process: Arc<Process>,
     socket: TcpListener,
-    faults: Arc<Faults>,
     stopped: impl Future<Output = ()> + Send + 'static,
 ) -> Result {
+    let governance = process.governance.clone();
+    let faults = process.faults.clone();
+
     let mut orders = OrdersClient::new(governance.channel("orders"));
-    let cart = async move |context: Context| {
+    let cart = async move |context: Context, item: String| {
         let user = context.user().unwrap_or("nobody");
         // Nothing is passed on by hand: the call carries the request's user and lane.
-        match orders.place(Order::default()).await {
-            Ok(receipt) => Ok(format!("{user} -> {name} -> {}\n", receipt.get_ref().text)),
+        let placing = orders.place(Order { item: item.clone(), ..Order::default() });
+        match process.write("storefront", item, placing).await {
+            Ok(receipt) => Ok(format!("{user} -> {} -> {}\n", process.name, receipt.get_ref().text)),
             Err(status) => Err((StatusCode::BAD_GATEWAY, status.to_string())),
         }
     };
@@ -61,19 +90,20 @@ pub(crate) async fn storefront(
 
 /// Serves the orders service with tonic until `stopped` ends.
 pub(crate) async fn orders(
-    name: String,
-    governance: Governance,
+    process: Arc<Process>,
     socket: TcpListener,
-    faults: Arc<Faults>,
     stopped: impl Future<Output = ()>,
 ) -> Result {
-    let shop = Shop(move |_| {
-        let answer = if faults.next_order_fails.swap(false, Ordering::Relaxed) {
-            Err(tonic::Status::unavailable("the database is busy"))
-        } else {
-            Ok(Receipt { text: name.clone(), code: 0 })
-        };
-        std::future::ready(answer)
+    let governance = process.governance.clone();
+    let shop = Shop(move |order: Order| {
+        let process = process.clone();
+        async move {
+            if process.faults.next_order_fails.swap(false, Ordering::Relaxed) {
+                return Err(tonic::Status::unavailable("the database is busy"));
+            }
+            process.write("orders", order.item, async {}).await;
+            Ok(Receipt { text: process.name.clone(), code: 0 })
+        }
     });
     let incoming = TcpIncoming::from(socket).with_nodelay(Some(true));
 

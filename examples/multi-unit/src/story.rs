@@ -6,25 +6,22 @@ use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use http::{Method, StatusCode};
-use liveway_cli::evacuation::{Evacuation, PolicyStore};
-use liveway_policy::shift::Shift;
 use opentelemetry::trace::{SpanId, TraceId};
 use tokio::time::sleep;
 
 use crate::client::{Answer, get, send};
 use crate::error::{Result, ensure};
+use crate::evacuation::evacuate;
 use crate::fleet::Fleet;
 use crate::traces::Traces;
 
 /// A little longer than the offers' breaker stays open, by `policy/services.yaml`.
 const BREAKER_RECOVERY: Duration = Duration::from_millis(1_100);
-/// Long enough for every process to load policy files that have changed.
-const RELOAD_TIME: Duration = Duration::from_secs(2);
 
 /// Starts the shop and takes it through each step. The first step that does not hold is the error.
-pub(crate) async fn tell() -> Result {
+pub(crate) async fn tell(in_etcd: bool) -> Result {
     let traces = Traces::install();
-    let mut fleet = Fleet::start().await?;
+    let mut fleet = Fleet::start(in_etcd).await?;
 
     stay_in_the_unit(fleet.gateway).await?;
     call_the_wrong_unit(&fleet).await?;
@@ -33,6 +30,7 @@ pub(crate) async fn tell() -> Result {
     lose_an_instance(&mut fleet).await?;
     limit_a_burst(fleet.gateway).await?;
     trip_a_breaker(&fleet).await?;
+    println!("8. East is evacuated while 200 users write through the gateway and both services.");
     evacuate(&fleet).await?;
 
     println!("Every step held.");
@@ -141,36 +139,4 @@ async fn trip_a_breaker(fleet: &Fleet) -> Result {
 
     sleep(BREAKER_RECOVERY).await;
     offers().await?.shows(StatusCode::OK, &["3 offers"])
-}
-
-async fn evacuate(fleet: &Fleet) -> Result {
-    println!("8. East is evacuated, as `liveway shift --from east --to west` does it.");
-    let evacuation = Evacuation {
-        shift: Shift { from: "east".into(), to: "west".into(), percent: 100.0 },
-        dry_run: false,
-        force: false,
-        wait: Duration::ZERO,
-        longest_write: Duration::ZERO,
-    };
-    let store = PolicyStore::Folder(fleet.policy.path().into());
-    let mut say = |step: &str| println!("   shift: {step}");
-
-    // The shift awaits this where a real one confirms replication: after writes stop, before the move.
-    let confirm = async { read_but_not_write(fleet.gateway).await.map_err(liveway::Error::Source) };
-    evacuation.run(store, &mut say, confirm).await?;
-
-    sleep(RELOAD_TIME).await;
-    println!("   now she writes in west:");
-    let written = alices_cart(fleet.gateway, Method::POST).await?;
-    written.shows(StatusCode::OK, &["storefront west/", "orders west/"])
-}
-
-async fn read_but_not_write(gateway: SocketAddr) -> Result {
-    println!("   meanwhile alice can read, but not write:");
-    alices_cart(gateway, Method::GET).await?.shows(StatusCode::OK, &["storefront east/"])?;
-    alices_cart(gateway, Method::POST).await?.shows(StatusCode::FORBIDDEN, &["unit_unavailable"])
-}
-
-async fn alices_cart(gateway: SocketAddr, method: Method) -> Result<Answer> {
-    send(gateway, method, "/cart?user=alice", &[]).await
 }

@@ -98,9 +98,15 @@ async fn completions_know_the_commands() {
 
 #[tokio::test]
 async fn the_demo_tells_its_story() {
-    finish(&mut program("multi-unit"), "")
-        .await
-        .says(0, &["orders east/east-a beta", "error.type=UNAVAILABLE", "Every step held."]);
+    finish(program("multi-unit").arg("--etcd"), "").await.says(
+        0,
+        &[
+            "orders east/east-a beta",
+            "error.type=UNAVAILABLE",
+            "only the writes of the users who move",
+            "Every step held.",
+        ],
+    );
 }
 
 #[tokio::test]
