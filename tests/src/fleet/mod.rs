@@ -10,4 +10,5 @@ mod redis_tls;
 mod released;
 mod reload;
 mod shift;
+mod simulation;
 mod sources;

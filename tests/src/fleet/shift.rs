@@ -120,12 +120,23 @@ async fn simply_swapping_the_ranges_lets_both_units_write() {
 async fn a_silent_process_stops_the_shift_until_it_answers_or_is_forced_past() {
     let fleet = Fleet::start(&[]).await;
     let shift = async {
-        let silent = format!("svc/{}", fleet.members[2].address);
+        let silent = format!("svc/{} (silent)", fleet.members[2].address);
+        for more in ["", "--dry-run"] {
+            let blocked = fleet.etcd.run(&format!("shift --from east --to west {more}")).await;
+            blocked.says(1, &[&silent, "No write has been stopped"]);
+        }
+        fleet.etcd.run("fleet").await.says(0, &["policy version 1"]);
+
+        // The process is lost again, after the look at the fleet.
+        fleet.cut.delay(0);
+        fleet.etcd.settles(4).await;
+        fleet.etcd.run("shift --from east --to west --confirm false").await.says(1, &["not confirmed"]);
+        fleet.cut.delay(Link::CUT);
         fleet
             .etcd
             .run("shift --from east --to west --wait 5")
             .await
-            .says(1, &[&format!("{silent} (silent)"), "writes stay stopped"]);
+            .says(1, &[&silent, "writes stay stopped"]);
         fleet.etcd.run("shift --from west --to east").await.says(1, &["another shift"]);
         fleet.etcd.push(&[SPACE], "").await.says(1, &["has not ended"]);
         fleet.cut.delay(0);
@@ -193,13 +204,13 @@ fn the_edits_hold_in_every_layout_and_never_move_a_third_units_users() {
         {"code": "east", "ranges": {"from": 0, "to": 50}}, {
           "code": "west", "ranges": null }]}]}}"#;
     let shift = Shift { from: "east".into(), to: "west".into(), percent: 50.0 };
+    let share = |text: &str| {
+        let policy = load(&[text]).policy;
+        shift.share(&policy, &shift.holding(&policy))
+    };
     for text in [block, &block.replace('\n', "\r\n"), json] {
-        let edited = shift
-            .moved(
-                &shift.with_access(&documents(&[text]), &["s".into()], Access::Read).unwrap(),
-                &Default::default(),
-            )
-            .unwrap();
+        let stopped = shift.with_access(&documents(&[text]), &["s".into()], Access::Read).unwrap();
+        let edited = shift.moved(&stopped, &share(text)).unwrap();
         let diff =
             liveway_policy::diff::Diff::new(&load(&[text]), &liveway_policy::load::load(&edited).unwrap())
                 .to_string();
@@ -210,12 +221,9 @@ fn the_edits_hold_in_every_layout_and_never_move_a_third_units_users() {
         );
         assert_eq!(edited[0].text().contains("# kept"), text.contains("# kept"));
     }
-    assert!(
-        shift
-            .moved(&documents(&[&edited(block, "from: 50", "from: 40")]), &Default::default())
-            .unwrap_err()
-            .contains("would move others")
-    );
+    let overlapping = edited(block, "from: 50", "from: 40");
+    let error = shift.moved(&documents(&[&overlapping]), &share(&overlapping)).unwrap_err();
+    assert!(error.contains("would move others"), "{error}");
 }
 
 #[test]
@@ -297,7 +305,14 @@ async fn a_process_does_not_answer_until_its_copy_has_the_policy_and_giving_up_k
     etcd.push(&[SPACE, &writes()], "").await.says(0, &[]);
     let source = liveway::source::Etcd::new([&etcd.url]).copy_on_disk(disk.path().join("later/copy.json"));
     let _process = builder("svc", &[], "").location(at("east-a")).source(source).build().await.unwrap();
-    etcd.run("shift --from east --to west --wait 5").await.says(1, &["has an error", "rollback --expect 2"]);
+    etcd.run("shift --from east --to west")
+        .await
+        .says(1, &["cannot be written", "No write has been stopped"]);
+
+    std::fs::create_dir(disk.path().join("later")).unwrap();
+    etcd.settles(1).await;
+    std::fs::remove_dir_all(disk.path().join("later")).unwrap();
+    etcd.run("shift --from east --to west --wait 2").await.says(1, &["has an error", "rollback --expect 3"]);
     etcd.run("fleet").await.says(0, &["cannot be written"]);
 
     let registry = liveway::source::Etcd::new([&etcd.url]).registry().await.unwrap();
@@ -312,5 +327,6 @@ async fn a_process_does_not_answer_until_its_copy_has_the_policy_and_giving_up_k
         .unwrap();
     assert!(!etcd.run("rollback").await.says(0, &["-> \"READ_WRITE\"", "gave up"]).out.contains("releases"));
     std::fs::create_dir(disk.path().join("later")).unwrap();
+    etcd.settles(1).await;
     etcd.run("shift --from east --to west").await.says(0, &["1 of 1"]);
 }

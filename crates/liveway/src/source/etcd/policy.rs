@@ -166,9 +166,10 @@ impl AppliedPolicy {
             return self.apply(offered, Standing::Kept, feed).await;
         }
 
-        // Only a policy says which requests are writes.
-        if self.in_force.publication.is_none() {
-            self.apply(Version::published(keys, registry).await?, Standing::Outdated, feed).await?;
+        // Only a policy says which requests are writes. This one must not count as the process's own.
+        if self.in_force.documents.is_empty() {
+            let stand_in = Version { publication: None, ..Version::published(keys, registry).await? };
+            self.apply(stand_in, Standing::Outdated, feed).await?;
         }
         self.settle(Standing::Outdated);
         Ok(())
