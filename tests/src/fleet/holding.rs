@@ -286,8 +286,8 @@ async fn a_refusal_that_a_handler_passes_on_is_not_sent_again() {
 }
 
 /// The outcome of a write that calls `svc` after the stop has reached both, and how many calls were held.
-async fn write_that_calls_on(stage: Stage) -> (String, f64) {
-    let back = Instance::start("east", stage).await;
+async fn write_that_calls_on(stage: Stage, callees_stage: Stage) -> (String, f64) {
+    let back = Instance::start("east", callees_stage).await;
     let services =
         format!("[{}, {}]", service(WRITES), service(WRITES).replace("svc, aliases: [shop.test]", "front"));
     let policy = Policy::with(SPACE, &services, Stage::Before);
@@ -313,14 +313,15 @@ async fn write_that_calls_on(stage: Stage) -> (String, f64) {
 
 #[tokio::test]
 async fn a_running_write_may_finish_its_calls_or_else_is_refused_at_once() {
-    assert_eq!(write_that_calls_on(Stage::Draining).await, ("east".into(), 0.0));
-    for stage in [Stage::Stopped, Stage::WholeUnitStopped] {
-        assert_eq!(write_that_calls_on(stage).await, ("unit_unavailable".into(), 0.0));
+    use Stage::{Draining, Stopped, WholeUnitStopped};
+    assert_eq!(write_that_calls_on(Draining, Draining).await, ("east".into(), 0.0));
+    for (own, callees) in [(Stopped, Stopped), (WholeUnitStopped, WholeUnitStopped), (Draining, Stopped)] {
+        assert_eq!(write_that_calls_on(own, callees).await, ("unit_unavailable".into(), 0.0));
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_service_in_between_passes_the_enclosing_write_on_and_an_edge_does_not() {
+async fn a_service_in_between_passes_the_enclosing_write_on_and_an_edge_believes_it() {
     let in_write = [ALICE, ("x-liveway-write", "north,east")];
     let policy = Policy::at(Stage::Draining);
     let rig = scripted_caller(&policy).await;
@@ -337,13 +338,11 @@ async fn a_service_in_between_passes_the_enclosing_write_on_and_an_edge_does_not
     );
 
     let east = policy.builder("svc", "east-a", "").build().await.unwrap();
-    let inner = provider(east.server_layer());
-    let edge = provider(east.server_layer().edge());
     let line = "POST http://shop.test/?user=alice";
-    assert_eq!(
-        [ask(&inner, line, &in_write).await, ask(&edge, line, &in_write).await],
-        ["alice/", "unit_unavailable"]
-    );
+    for server in [provider(east.server_layer()), provider(east.server_layer().edge())] {
+        let outcomes = [ask(&server, line, &in_write).await, ask(&server, line, &[ALICE]).await];
+        assert_eq!(outcomes, ["alice/", "unit_unavailable"]);
+    }
 }
 
 #[tokio::test]
@@ -370,4 +369,27 @@ async fn a_gateway_hands_a_held_write_to_the_gateway_of_the_new_unit() {
     let client = plain();
     let (reply, ()) = tokio::join!(send(&client, write.map(|_| streamed([data(" one")]))), shift);
     assert_eq!(reply.outcome(), "west.shop.test one");
+}
+
+#[tokio::test]
+async fn a_write_that_a_guarding_gateway_refuses_is_sent_again_by_the_gateway_before_it() {
+    let mut guards = Vec::new();
+    for (unit, stage) in [("east", Stage::Stopped), ("west", Stage::Moved)] {
+        let backend = serve(axum::Router::new().fallback(async move || unit)).await;
+        let policy = Policy::at(stage);
+        let place = format!("{unit}-a");
+        let governance = policy.builder("svc", &place, &format!("{backend}@{place}")).build().await.unwrap();
+        guards.push((format!("{}@{place} ", serve_gateway(&governance).await), policy));
+    }
+    let policy = Policy::at(Stage::Before);
+    let members: String = guards.iter().map(|(member, _)| member.as_str()).collect();
+    let front = policy.builder("gateway", "", &members).build().await.unwrap();
+
+    let catch_up = async {
+        calls_on_hold_become(1, &front).await;
+        policy.advance(Stage::Moved, &front).await;
+    };
+    let line = format!("POST http://{}/?user=alice", serve_gateway(&front).await);
+    let client = plain();
+    assert_eq!(tokio::join!(ask(&client, &line, &[("host", "shop.test")]), catch_up).0, "west");
 }

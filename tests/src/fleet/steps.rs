@@ -50,7 +50,7 @@ async fn a_shift_stops_and_awaits_only_the_users_who_move() {
         let app = app.clone();
         let write = tokio::spawn(async move { ask(&app, "POST /endless", &[user]).await });
         has_begun.acquire().await.unwrap().forget();
-        write
+        write.abort_handle()
     };
 
     let _stayers = begin_endless_write(STAYER).await;

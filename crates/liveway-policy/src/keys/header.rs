@@ -10,6 +10,9 @@ pub(super) static BAGGAGE: HeaderName = HeaderName::from_static("baggage");
 /// The header by which a caller names a service group.
 pub static GROUP: HeaderName = HeaderName::from_static("servicegroup");
 
+/// The plain header that names the calling service.
+pub static CONSUMER: HeaderName = HeaderName::from_static(KnownKey::Consumer.name());
+
 /// The header that carries [`Keys::enclosing_writes`](super::Keys::enclosing_writes).
 pub static ENCLOSING_WRITES: HeaderName = HeaderName::from_static("x-liveway-write");
 

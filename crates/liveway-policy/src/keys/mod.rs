@@ -11,7 +11,7 @@ mod read;
 mod value;
 mod write;
 
-pub use self::header::{ENCLOSING_WRITES, Forms, GROUP, is_carrier, strip};
+pub use self::header::{CONSUMER, ENCLOSING_WRITES, Forms, GROUP, is_carrier, strip};
 use self::name::KnownKey;
 pub use self::name::{LABEL, fixed_name, is_routing_key};
 pub use self::outgoing::OutgoingKeys;

@@ -26,7 +26,7 @@ impl Keys {
             if name.as_str() == "baggage" {
                 baggage_lines.push(value);
             } else if name == ENCLOSING_WRITES {
-                reader.read_enclosing_writes(value, forms);
+                reader.read_enclosing_writes(value);
             } else if forms.headers {
                 reader.read_header(name.as_str(), value);
             }
@@ -98,9 +98,12 @@ impl<'k> Reader<'k> {
         }
     }
 
-    /// It has only this form. A list that is too long is ignored, and so is a client's at an edge.
-    fn read_enclosing_writes(&mut self, value: &HeaderValue, forms: Forms) {
-        if forms != Forms::NEITHER && value.len() <= limits::KEY_BYTES {
+    /// It has only this form. A list that is too long is ignored.
+    ///
+    /// Even an edge believes it, as a chain of services may lead through gateways. A false claim gains nothing: the
+    /// shift waits for that write too.
+    fn read_enclosing_writes(&mut self, value: &HeaderValue) {
+        if value.len() <= limits::KEY_BYTES {
             self.keys.enclosing_writes = header_text(value).into();
         }
     }

@@ -211,12 +211,6 @@ impl<'a> Call<'a> {
         &self.context.data().keys
     }
 
-    /// The code of this process's unit. It is empty if the process is in none.
-    pub(super) fn own_unit(&self) -> &'a str {
-        let snapshot = &self.view.snapshot;
-        snapshot.here.unit().map_or("", |unit| &snapshot.policy.spaces.units[unit].code)
-    }
-
     /// The limiters, breakers and bindings of the effective policy.
     #[inline]
     pub(super) fn policy_state(&self) -> &'a PolicyState {

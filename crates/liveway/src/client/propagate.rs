@@ -118,7 +118,7 @@ pub(super) fn write_keys(call: &Call<'_>, request: &mut Request<Body>) -> Result
 /// Tells the instance in which units a write waits for this call. A shift lets such calls finish.
 fn write_enclosing_writes(call: &Call<'_>, headers: &mut HeaderMap) {
     let keys = call.keys();
-    let own_unit = call.own_unit();
+    let own_unit = call.view.own_unit().map_or("", |unit| &unit.code);
     let adds_own_unit = call.context.is_of_write() && !keys.is_in_write_of(own_unit);
 
     let units = [keys.enclosing_writes.as_str(), if adds_own_unit { own_unit } else { "" }];

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use liveway_policy::request::Request;
 use liveway_policy::snapshot::Snapshot;
-use liveway_policy::space::Spaces;
+use liveway_policy::space::{Spaces, Unit};
 
 use super::callee::Callee;
 use super::provided::{ProvidedService, ProvidedServices};
@@ -35,6 +35,11 @@ impl View {
     #[inline]
     pub(crate) fn provided(&self, request: &Request<'_>) -> &ProvidedService {
         self.provided_services.for_request(&self.snapshot.policy, request)
+    }
+
+    /// The unit that this process is in.
+    pub(crate) fn own_unit(&self) -> Option<&Unit> {
+        self.snapshot.here.unit().map(|unit| &self.snapshot.policy.spaces.units[unit])
     }
 
     /// Whether a shift is under way, or is so recent that some processes may not have heard of its end.

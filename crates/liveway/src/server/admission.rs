@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use http::HeaderValue;
 use liveway_policy::Refusal;
 use smallvec::SmallVec;
 
@@ -41,6 +42,8 @@ pub(super) struct Admission {
     pub(super) quota_headers: QuotaHeaders,
     /// Set if the guard has refused the request, and its caller may send it again.
     pub(super) unserved: Option<Unserved>,
+    /// At an edge, the service that the caller says it is. Only a refusal repeats that.
+    pub(super) claimed_caller: Option<HeaderValue>,
 }
 
 /// What a request holds until its response body ends or is dropped.
@@ -87,6 +90,7 @@ impl Admission {
             concurrency_limits_passed: 0,
             quota_headers: QuotaHeaders::default(),
             unserved: None,
+            claimed_caller: None,
         }
     }
 
@@ -102,6 +106,14 @@ impl Admission {
     #[inline]
     pub(super) fn now(&self, clock: Clock) -> Nanos {
         self.now.unwrap_or_else(|| clock.now())
+    }
+
+    /// The name of the calling service, if it has given one.
+    pub(super) fn caller(&self) -> Option<&str> {
+        match &self.claimed_caller {
+            Some(name) => name.to_str().ok(),
+            None => self.context.consumer(),
+        }
     }
 
     pub(super) fn resume(&mut self, waited: Waited) -> Result<(), Refusal> {

@@ -2,7 +2,7 @@
 
 use http::Request;
 use liveway_policy::Refusal;
-use liveway_policy::keys::strip;
+use liveway_policy::keys::{CONSUMER, strip};
 use liveway_policy::request::remove_where;
 use liveway_policy::route::edge::strip_client_keys;
 
@@ -35,6 +35,7 @@ pub(super) fn read<B>(
     ));
 
     let mut data = ContextData::of_request(Provenance::EdgeRequest { removed }, settings.bridged);
+    admission.claimed_caller = request.headers().get(&CONSUMER).cloned();
     data.keys = strip_client_keys(request.headers_mut())?;
     if let Some(plain) = lenient::without_disguised(&data.keys.foreign) {
         strip(request.headers_mut(), &plain);

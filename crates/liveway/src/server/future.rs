@@ -85,12 +85,12 @@ impl<S: Service<Request<B>>, B> Progress<S, B, S::Future> {
         view: &View,
     ) -> Self {
         update_span_and_log(&admission, request, view);
-        if let Some(timer) = admission.timer {
+        if let Some(timer) = admission.timer.take() {
             timer.stop(Outcome::Refused);
         }
         let mut response = shared::refuse(refusal, admission.is_grpc, view);
         admission.quota_headers.write(response.headers_mut());
-        if let Some((unserved, caller)) = admission.unserved.zip(admission.context.consumer()) {
+        if let Some((unserved, caller)) = admission.unserved.zip(admission.caller()) {
             unserved.write(caller, response.headers_mut());
         }
         let response = reply::to_method(response, reply::is_bodiless(request));

@@ -130,9 +130,7 @@ fn judge(
 /// What the caller is told beside a refusal, if a shift may be its cause.
 #[cold]
 fn unserved(reason: Reason, view: &View) -> Option<Unserved> {
-    let snapshot = &view.snapshot;
-    let is_stopped =
-        snapshot.here.unit().is_some_and(|unit| snapshot.policy.spaces.units[unit].stop.is_some());
+    let is_stopped = view.own_unit().is_some_and(|unit| unit.stop.is_some());
     match reason {
         Reason::UnitUnavailable | Reason::UnitClosed if is_stopped => Some(Unserved::DuringShift),
         Reason::WrongUnit if view.is_near_shift() => Some(Unserved::DuringShift),

@@ -82,8 +82,12 @@ impl Hold {
             let view = store.view.load_full();
             let is_same_policy = Arc::ptr_eq(&view.snapshot.policy, &call.view.snapshot.policy);
             let call_now = call.under(&view, &head)?;
-            let wake_at = match stopped_unit(&call_now, &head) {
-                Some(unit) if would_hold_up_shift(&call_now, unit, &store) => return None,
+            let stopped_unit = stopped_unit(&call_now, &head);
+            if would_hold_up_shift(&call_now, stopped_unit, &store) {
+                return None;
+            }
+
+            let wake_at = match stopped_unit {
                 Some(_) => self.until,
                 None if is_same_policy && clock.now() < resend_at => resend_at.min(self.until),
                 None => return Some(view),
@@ -108,12 +112,15 @@ fn stopped_unit<'c>(call: &'c Call<'_>, head: &'c Request<Body>) -> Option<&'c U
     call.route_query(head, call.steps).stopped_unit(&call.target.pool, &mut draw)
 }
 
-/// Whether the shift out of `unit` may be waiting for a write that in turn waits for this call.
+/// Whether the shift may be waiting for a write that in turn waits for this call.
 ///
 /// That is rare, because a shift first lets such calls through. It cannot do so in a fleet with processes of 0.1.0.
-fn would_hold_up_shift(call: &Call<'_>, unit: &Unit, store: &Store) -> bool {
-    let is_in_own_write = call.context.is_of_write() && call.own_unit() == unit.code;
-    let stops_everyone = unit.stop.as_ref().is_some_and(|stop| stop.users == StoppedUsers::WholeUnit);
-    (is_in_own_write && store.has_awaited_writes())
-        || (stops_everyone && call.keys().is_in_write_of(&unit.code))
+fn would_hold_up_shift(call: &Call<'_>, stopped_unit: Option<&Unit>, store: &Store) -> bool {
+    let is_in_stopped_process =
+        call.context.is_of_write() && call.view.own_unit().is_some_and(|unit| unit.stop.is_some());
+    let is_in_callers_stopped_write = stopped_unit.is_some_and(|unit| {
+        let stops_everyone = unit.stop.as_ref().is_some_and(|stop| stop.users == StoppedUsers::WholeUnit);
+        stops_everyone && call.keys().is_in_write_of(&unit.code)
+    });
+    (is_in_stopped_process && store.has_awaited_writes()) || is_in_callers_stopped_write
 }
