@@ -163,6 +163,16 @@ async fn a_write_goes_to_the_old_unit_when_the_shift_is_given_up() {
 }
 
 #[tokio::test]
+async fn the_status_page_tells_a_shift_from_a_unit_that_is_simply_read_only() {
+    for (stage, is_shifting) in [(Stage::Stopped, true), (Stage::SimplyRead, false)] {
+        let policy = Policy::at(stage);
+        let page = liveway::StatusPage::new(&scripted_caller(&policy).await.governance);
+        let status = send(&page, request("/status.json", &[])).await.json();
+        assert_eq!(status["spaces"][0]["units"][0]["shifting"], is_shifting);
+    }
+}
+
+#[tokio::test]
 async fn layers_that_are_stacked_one_by_one_hold_too() {
     let policy = Policy::at(Stage::Stopped);
     // The pool is smaller before the move than after it.

@@ -150,6 +150,7 @@ fn unit(unit: &Unit, spaces: &Spaces, totals: &Totals<'_>) -> Json {
 
     let mut json = place(&unit.code, Some(unit.access), &totals.units);
     json["centre"] = unit.is_centre.into();
+    json["shifting"] = unit.stop.is_some().into();
     json["cells"] = cells.map(|cell| place(&cell.code, Some(cell.access), &totals.cells)).collect();
     json
 }

@@ -6,7 +6,7 @@
 /**
  * @typedef {Record<string, number>} Counts
  * @typedef {{code: string, access: string | null, instances: number, attempts: number}} Place
- * @typedef {Place & {centre: boolean, cells: Place[]}} Unit
+ * @typedef {Place & {centre: boolean, shifting: boolean, cells: Place[]}} Unit
  * @typedef {{id: string, modulo: number, slots: {from: number, to: number, unit: string}[], pins: Counts}} Rule
  * @typedef {{id: string, units: Unit[], rules: Rule[]}} Space
  * @typedef {{unit: string | null, cell: string | null, lane: string | null}} Where

@@ -31,7 +31,7 @@ function showSpace(space) {
   /** @type {(place: Place) => Content[]} */
   const figures = (place) => [element("span", [place.access], ACCESS_CLASSES[place.access ?? ""]), place.instances, place.attempts];
   const rows = space.units.flatMap((unit) => [
-    [element("b", [unit.code, unit.centre ? " (centre)" : ""]), "", ...figures(unit)],
+    [element("b", [unit.code, unit.centre ? " (centre)" : "", unit.shifting ? " (users are leaving)" : ""]), "", ...figures(unit)],
     ...unit.cells.map((cell) => ["", cell.code, ...figures(cell)]),
   ]);
   const bars = space.rules.flatMap((rule) => slotBar(rule, space));
