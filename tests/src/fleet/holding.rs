@@ -403,3 +403,32 @@ async fn a_write_that_a_guarding_gateway_refuses_is_sent_again_by_the_gateway_be
     let client = plain();
     assert_eq!(tokio::join!(ask(&client, &line, &[("host", "shop.test")]), catch_up).0, "west");
 }
+
+#[tokio::test]
+async fn a_gateway_routes_a_write_by_the_policy_that_has_admitted_it() {
+    let may_answer = Arc::new(Semaphore::new(0));
+    let mut members = String::new();
+    for unit in ["east", "west"] {
+        let may_answer = may_answer.clone();
+        let answer = async move || may_answer.acquire().await.map(|_| unit).unwrap();
+        members += &format!("{}@{unit}-a ", serve(axum::Router::new().fallback(answer)).await);
+    }
+    let one_at_a_time =
+        service(&format!("{WRITES}, concurrencyLimitPolicies: [{{maxConcurrency: 1, maxWaitMs: 60000}}]"));
+    let policy = Policy::with(SPACE, &one_at_a_time, Stage::Before);
+    let governance = policy.builder("svc", "west-a", &members).build().await.unwrap();
+    let gateway = liveway::gateway::Gateway::new(&governance);
+
+    // Alice's write arrives before the move, and waits for bob's permit until after it.
+    let shift = async {
+        policy.advance(Stage::Moved, &governance).await;
+        may_answer.add_permits(1);
+    };
+    let (bobs, alices, ()) = tokio::join!(
+        biased;
+        ask(&gateway, "POST http://shop.test/?user=bob", &[]),
+        ask(&gateway, "POST http://shop.test/?user=alice", &[]),
+        shift,
+    );
+    assert_eq!([bobs, alices], ["west", "west"]);
+}

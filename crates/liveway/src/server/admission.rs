@@ -13,6 +13,7 @@ use crate::context::{Context, RemovedKeys};
 use crate::protocol::unserved::Unserved;
 use crate::runtime::counters::Timer;
 use crate::runtime::quota_headers::QuotaHeaders;
+use crate::runtime::view::View;
 use crate::runtime::write_epoch::RunningWrite;
 use crate::state::concurrency::Permit;
 
@@ -42,6 +43,8 @@ pub(super) struct Admission {
     pub(super) quota_headers: QuotaHeaders,
     /// Set if the guard has refused the request, and its caller may send it again.
     pub(super) unserved: Option<Unserved>,
+    /// The view under which the guard has judged a write, if that is later than the one that it arrived under.
+    pub(super) later_view: Option<Arc<View>>,
     /// At an edge, the service that the caller says it is. Only a refusal repeats that.
     pub(super) claimed_caller: Option<HeaderValue>,
 }
@@ -90,6 +93,7 @@ impl Admission {
             concurrency_limits_passed: 0,
             quota_headers: QuotaHeaders::default(),
             unserved: None,
+            later_view: None,
             claimed_caller: None,
         }
     }

@@ -8,6 +8,7 @@ use liveway_policy::{Reason, Refusal};
 use super::admission::{Admission, Verdict};
 use super::connection::{connection, policy_request, warn_of_unknown_client};
 use super::policies::Policies;
+use super::shared::OuterLayers;
 use super::{Steps, concurrency_limit, context, edge, permission, rate_limit, tag, unit_guard};
 use crate::runtime::store::Store;
 use crate::runtime::view::View;
@@ -27,7 +28,15 @@ pub(super) fn advance<B>(
     {
         return Ok(Verdict::Wait(lookup));
     }
-    apply_policy(admission, request, &connection, view, store)
+    let verdict = apply_policy(admission, request, &connection, view, store)?;
+
+    // A proxy further in must route a write by the policy that has admitted it. An earlier one may name another unit.
+    if let Some(later_view) = admission.later_view.take()
+        && let Some(outer) = request.extensions_mut().get_mut::<OuterLayers>()
+    {
+        outer.view = later_view;
+    }
+    Ok(verdict)
 }
 
 #[inline]

@@ -106,7 +106,8 @@ fn judge(
     if governed.write {
         admission.hold.write = view.write_epoch.begin_write(&admission.context);
         if admission.hold.write.is_none() {
-            let current = store.view.load();
+            let current = store.view.load_full();
+            admission.later_view = Some(current.clone());
             let service = &current.provided(request).service;
             let governed =
                 service.govern(service.group(current.snapshot.here.group()), request, admission.is_grpc);
