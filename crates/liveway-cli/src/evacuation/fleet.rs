@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use super::fleet_wait::{FleetWait, Verdict, name_some};
 use super::plan::StopKind;
-use super::preflight::{Expected, blocked_by, check_none_is_ahead, obstacles, released_process};
+use super::preflight::{Expected, blocked_by, check_none_is_ahead, obstacles, outdated_process};
 use super::{Evacuation, Say};
 
 /// The shortest pause between two listings. A pause also lasts as long as the listing before it, so that a large
@@ -46,8 +46,8 @@ pub(super) async fn inspect(
             if !obstacles.is_empty() {
                 say(&format!("warning: the shift will wait for {}", name_some(&obstacles)));
             }
-            return Ok(match released_process(&members) {
-                Some(member) => StopKind::ForReleasedProcess(member.id.clone()),
+            return Ok(match outdated_process(&members) {
+                Some(member) => StopKind::ForOutdatedProcess(member.id.clone()),
                 None if evacuation.whole_unit => StopKind::WholeUnitAsAsked,
                 None => StopKind::OnlyMoving,
             });

@@ -76,7 +76,7 @@ pub(super) fn check_none_is_ahead(members: &[Member]) -> Result<(), Error> {
 }
 
 /// A running process of 0.1.0, in any unit. As a caller or as a server, it takes the old unit for `READ`.
-pub(super) fn released_process(members: &[Member]) -> Option<&Member> {
+pub(super) fn outdated_process(members: &[Member]) -> Option<&Member> {
     members.iter().find(|member| member.alive && member.protocol < PROTOCOL)
 }
 

@@ -223,10 +223,11 @@ pub(crate) async fn call_for_gateway(
     call: &Call<'_>,
     transport: &crate::transport::Transport,
     request: &mut Request<Body>,
-) -> CallResult {
+) -> super::GatewayCall {
     let nesting = Nesting::new(None, Steps::all(), None);
-    match transport.as_pool() {
+    let result = match transport.as_pool() {
         Some(pool) => stack::run(call, Plan::default(), &nesting, &mut pool.clone(), request).await,
         None => Box::pin(stack::run(call, Plan::default(), &nesting, &mut transport.clone(), request)).await,
-    }
+    };
+    super::GatewayCall::of(result)
 }

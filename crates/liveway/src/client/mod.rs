@@ -55,7 +55,7 @@ pub(crate) use self::entry::call_for_gateway;
 pub use self::layer::{ClientFuture, ClientLayer, ClientService};
 pub use self::ready_made::Client;
 #[cfg(feature = "gateway")]
-pub(crate) use self::redirection::Redirection;
+pub(crate) use self::redirection::{GatewayCall, Redirection};
 #[cfg(feature = "gateway")]
 pub(crate) use self::report::refusal_for;
 pub use self::request_builder::RequestBuilder;

@@ -53,7 +53,7 @@ pub(super) async fn run<S: Inner>(
         Ok(response) => return Ok(response),
         Err(failure) => failure,
     };
-    if Hold::may_help(call, &last) {
+    if call.view.is_near_shift() || matches!(*last, AttemptFailure::TurnedAway(_)) {
         last = match Box::pin(attempts.make_after_shift(call, last)).await {
             Ok(response) => return Ok(response),
             Err(failure) => failure,
@@ -100,21 +100,17 @@ impl<S: Inner> Attempts<'_, S> {
     /// Holds a call that a shift has made fail, and makes it again under the policy that is then in force.
     async fn make_after_shift(&mut self, first: &Call<'_>, mut failure: Box<AttemptFailure>) -> Outcome {
         let mut hold = Hold::new(first);
-        let mut view;
-        let mut call = first.clone();
-        while let Some(saved) = self.retries.saved()
-            && let Some(later) = hold.wait(&call, &mut failure, saved).await
-            && let Some(request) = saved.replay()
-        {
-            drop(call);
-            view = later;
+        let mut view = first.view.clone();
+        while let Some(saved) = self.retries.saved() {
+            let Some(later_view) = hold.wait(&view, &mut failure, saved).await else { break };
+            view = later_view;
+            let Some(request) = saved.replay() else { break };
             *self.request = request;
-            let Some(later_call) = first.under(&view, self.request) else { break };
-            call = later_call;
+            let Some(call) = first.under(&view, self.request) else { break };
 
             #[cfg(feature = "gateway")]
-            if let Some(redirection) = super::Redirection::of(&call, self.request) {
-                return Ok(redirection.into_response());
+            if let Some(redirection) = super::Redirection::after_hold(&call, self.request) {
+                return Ok(redirection);
             }
 
             self.retries.forget_instances();

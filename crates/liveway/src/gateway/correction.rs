@@ -11,11 +11,10 @@ use liveway_policy::{Reason, Refusal};
 use tower::ServiceExt;
 
 use super::headers::HOPS;
-use crate::client::{Call, DirectSpan};
+use crate::client::{Call, DirectSpan, Redirection};
 use crate::protocol::body::Body;
 use crate::protocol::error::{CallError, CallErrorKind};
 use crate::runtime::callee::Target;
-use crate::runtime::view::View;
 use crate::transport::Transport;
 
 /// How often gateways may pass a request to one another.
@@ -60,11 +59,11 @@ fn reached_port<'h>(host: &'h HeaderValue, connection: &Connection) -> Option<&'
 /// Sends the request once, under no policy but the call's deadline.
 pub(super) async fn send(
     call: &Call<'_>,
-    subdomain: &Subdomain,
+    redirection: &Redirection,
     transport: &Transport,
-    view: &View,
     mut request: Request<Body>,
 ) -> Result<Response<Body>, CallError> {
+    let Redirection { view, subdomain } = redirection;
     if let Some(log_entry) = call.log_entry {
         let address = request.uri().authority().map_or("", Authority::as_str);
         log_entry.note_forward(&view.snapshot.policy.spaces.units[subdomain.unit].code, address);

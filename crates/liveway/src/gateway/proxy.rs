@@ -5,6 +5,7 @@ use std::mem::take;
 use std::sync::Arc;
 use std::task::{self, Poll};
 
+use http::uri::Authority;
 use http::{Request, Response, StatusCode, Version};
 use http_body::Body as _;
 use liveway_policy::path::AmbiguousPath;
@@ -18,7 +19,7 @@ use super::trailers::screened;
 use super::websocket::WebSocket;
 use super::{Cluster, ForwardLayer, correction, headers};
 use crate::BoxFuture;
-use crate::client::{Call, Redirection, Steps, call_for_gateway, refusal_for};
+use crate::client::{Call, GatewayCall, Redirection, Steps, call_for_gateway, refusal_for};
 use crate::context::Context;
 use crate::governance::Governance;
 use crate::protocol::body::Body;
@@ -158,29 +159,24 @@ async fn forward(
         }
     };
 
-    let mut redirection = entry
-        .and_then(|entry| call.other_gateway(&entry, request))
-        .map(|subdomain| Box::new(Redirection { view: view.clone(), subdomain: subdomain.clone() }));
-    let answer = loop {
-        if let Some(Redirection { view, subdomain }) = redirection.as_deref() {
-            correction::readdress(request, subdomain, target, &connection, hops)?;
-            break match Box::pin(correction::send(&call, subdomain, transport, view, take(request))).await {
-                Err(error) if error.kind() == CallErrorKind::Timeout => {
-                    return Err(Reason::DeadlineExceeded.into());
-                }
-                answer => answer.inspect_err(|error| log_failure(Some(subdomain.backend.as_str()), error)),
-            };
-        }
-        known.ok_or(Reason::UnknownService)?;
-
-        // A call that was held during a shift may have to go to another gateway after all.
-        let mut answer = call_for_gateway(&call, transport, request).await;
-        match answer.as_mut().ok().and_then(|response| response.extensions_mut().remove()) {
-            Some(after_shift) => redirection = Some(Box::new(after_shift)),
-            None => break answer,
+    let outcome = match entry.and_then(|entry| Redirection::at(&entry, &call, request)) {
+        Some(redirection) => GatewayCall::Redirected(redirection),
+        None if known.is_some() => call_for_gateway(&call, transport, request).await,
+        None => return Err(Reason::UnknownService.into()),
+    };
+    let (answer, other_gateway) = match outcome {
+        GatewayCall::Made(answer) => (answer, None),
+        GatewayCall::Redirected(redirection) => {
+            let backend = redirection.subdomain.backend.clone();
+            correction::readdress(request, &redirection.subdomain, target, &connection, hops)?;
+            let answer = Box::pin(correction::send(&call, &redirection, transport, take(request))).await;
+            if answer.as_ref().is_err_and(|error| error.kind() == CallErrorKind::Timeout) {
+                return Err(Reason::DeadlineExceeded.into());
+            }
+            (answer.inspect_err(|error| log_failure(Some(backend.as_str()), error)), Some(backend))
         }
     };
-    let other_gateway = redirection.as_ref().map(|redirection| redirection.subdomain.backend.as_str());
+    let other_gateway = other_gateway.as_ref().map(Authority::as_str);
 
     let response = answer.map_err(|error| refusal_of_error(service, &error))?;
     if let Some(fault) = fault_of(&response, websocket.is_some()) {

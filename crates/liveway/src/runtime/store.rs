@@ -42,7 +42,7 @@ pub(crate) struct Store {
     retired: Retired,
     pub(crate) reloads: Mutex<Reloads>,
     /// The write epochs that ended while writes were running.
-    draining: Mutex<Vec<Arc<WriteEpoch>>>,
+    ended_epochs: Mutex<Vec<Arc<WriteEpoch>>>,
     /// Wakes the calls that are on hold, after the view of each new policy is published.
     pub(crate) new_policies: watch::Sender<()>,
 }
@@ -72,7 +72,7 @@ impl Store {
                 inputs: Mutex::new(Inputs::new(source_count)),
                 retired: Retired::default(),
                 reloads: Mutex::default(),
-                draining: Mutex::default(),
+                ended_epochs: Mutex::default(),
                 new_policies: watch::Sender::default(),
             }
         })
@@ -149,8 +149,8 @@ impl Store {
 
     /// Whether a write that an earlier policy admitted is still running.
     #[cfg(feature = "etcd")]
-    pub(crate) fn is_draining(&self) -> bool {
-        self.draining.lock().iter().any(|write_epoch| write_epoch.has_writes())
+    pub(crate) fn has_earlier_writes(&self) -> bool {
+        self.ended_epochs.lock().iter().any(|write_epoch| write_epoch.has_writes())
     }
 
     /// Whether a write that an earlier policy admitted is still running, and a shift that is under way waits for it.
@@ -158,7 +158,7 @@ impl Store {
         let view = self.view.load();
         let Snapshot { policy, here, .. } = &view.snapshot;
         let is_awaited = |context: &Context| is_write_awaited(policy, here, &context.data().keys);
-        self.draining.lock().iter().any(|write_epoch| write_epoch.has_write_that(is_awaited))
+        self.ended_epochs.lock().iter().any(|write_epoch| write_epoch.has_write_that(is_awaited))
     }
 
     /// The source that holds the document with this name.
@@ -252,9 +252,9 @@ impl Store {
 
     fn end_write_epoch(&self, ended: &Arc<WriteEpoch>) {
         ended.end();
-        let mut draining = self.draining.lock();
-        draining.push(ended.clone());
-        draining.retain(|write_epoch| write_epoch.has_writes());
+        let mut ended_epochs = self.ended_epochs.lock();
+        ended_epochs.push(ended.clone());
+        ended_epochs.retain(|write_epoch| write_epoch.has_writes());
     }
 
     /// Records a successful load, and logs those of its warnings and notes that the previous load did not have.

@@ -2,6 +2,8 @@
 //!
 //! A call is held if this process's policy has stopped it, or if a guard has turned it away because the two
 //! processes heard of the shift at different times. Either way it has not run, so its method does not matter.
+//!
+//! A call is not held if the shift may be waiting for a write that in turn waits for the call.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -26,101 +28,101 @@ const FIRST_PAUSE: Nanos = SECOND / 100;
 const LONGEST_PAUSE: Nanos = SECOND / 5;
 
 /// The waiting of one call.
-pub(in crate::client) struct Hold {
+pub(in crate::client) struct Hold<'c> {
+    /// The call as it was first made.
+    call: &'c Call<'c>,
     /// When the call is given up.
     until: Nanos,
     pause: Nanos,
     is_counted: bool,
 }
 
-impl Hold {
-    /// Whether a shift may be the cause of a failure. This is quick to tell, and [`Self::wait`] makes sure.
-    pub(in crate::client) fn may_help(call: &Call<'_>, failure: &AttemptFailure) -> bool {
-        match failure {
-            AttemptFailure::TurnedAway(_) => true,
-            AttemptFailure::Own { response, kind: OwnAnswer::Refused } => {
-                let has_nowhere_to_go = matches!(
-                    reason_of(response),
-                    Some(Reason::UnitUnavailable | Reason::NoInstance | Reason::NoCell)
-                );
-                has_nowhere_to_go && call.is_write && call.view.is_near_shift()
-            }
-            _ => false,
-        }
-    }
-
-    pub(in crate::client) fn new(call: &Call<'_>) -> Self {
+impl<'c> Hold<'c> {
+    pub(in crate::client) fn new(call: &'c Call<'c>) -> Self {
         let until = call.deadline.at.min(call.clock().now() + LONGEST_HOLD);
-        Self { until, pause: FIRST_PAUSE, is_counted: false }
+        Self { call, until, pause: FIRST_PAUSE, is_counted: false }
     }
 
-    /// Waits until `call`, which has just failed, is worth making again, and returns the view to make it under.
-    /// With `None`, the caller is to hear of the `failure`.
+    /// Waits until the call is worth making again, and returns the view to make it under. With `None`, the caller
+    /// is to hear of the `failure`. A response in that is read, so that its connection is free meanwhile.
     pub(in crate::client) async fn wait(
         &mut self,
-        call: &Call<'_>,
+        failed_under: &Arc<View>,
         failure: &mut AttemptFailure,
         request: &SavedRequest,
     ) -> Option<Arc<View>> {
         let head = request.head();
-        let was_turned_away = matches!(failure, AttemptFailure::TurnedAway(_));
-        let is_by_shift =
-            was_turned_away || Self::may_help(call, failure) && stopped_unit(call, &head).is_some();
-        if !is_by_shift {
+        if !is_caused_by_shift(failure, &self.call.under(failed_under, &head)?, &head) {
             return None;
         }
 
-        let store = call.settings().store.upgrade()?;
-        let _place = call.settings().hold_room.enter(request.kept_bytes())?;
-        release(call, failure).await;
+        let settings = self.call.settings();
+        let store = settings.store.upgrade()?;
+        let _place = settings.hold_room.enter(request.kept_bytes())?;
+        release(self.call, failure).await;
 
-        let clock = call.clock();
+        let clock = settings.clock;
         let resend_at = clock.now() + self.pause;
         self.pause = LONGEST_PAUSE.min(2 * self.pause);
         let mut new_policies = store.new_policies.subscribe();
         while clock.now() < self.until {
             let view = store.view.load_full();
-            let is_same_policy = Arc::ptr_eq(&view.snapshot.policy, &call.view.snapshot.policy);
-            let call_now = call.under(&view, &head)?;
-            let stopped_unit = stopped_unit(&call_now, &head);
-            if would_hold_up_shift(&call_now, stopped_unit, &store) {
+            let call = self.call.under(&view, &head)?;
+            let stopped_unit = stopped_unit(&call, &head);
+            if is_awaited_here(&call, &store) || stopped_unit.is_some_and(|unit| is_awaited_in(unit, &call)) {
                 return None;
             }
 
+            let is_same_policy = Arc::ptr_eq(&view.snapshot.policy, &failed_under.snapshot.policy);
             let wake_at = match stopped_unit {
                 Some(_) => self.until,
                 None if is_same_policy && clock.now() < resend_at => resend_at.min(self.until),
                 None => return Some(view),
             };
 
-            self.count(call);
+            self.count();
             within(wake_at, clock, new_policies.changed()).await;
         }
         None
     }
 
-    fn count(&mut self, call: &Call<'_>) {
+    fn count(&mut self) {
         if !std::mem::replace(&mut self.is_counted, true) {
-            call.target.state.traffic.held.fetch_add(1, Relaxed);
+            self.call.target.state.traffic.held.fetch_add(1, Relaxed);
         }
     }
 }
 
+fn is_caused_by_shift(failure: &AttemptFailure, call: &Call<'_>, head: &Request<Body>) -> bool {
+    match failure {
+        AttemptFailure::TurnedAway(_) => true,
+        AttemptFailure::Own { response, kind: OwnAnswer::Refused } => {
+            let reason = reason_of(response);
+            let has_nowhere_to_go =
+                matches!(reason, Some(Reason::UnitUnavailable | Reason::NoInstance | Reason::NoCell));
+            has_nowhere_to_go && stopped_unit(call, head).is_some()
+        }
+        _ => false,
+    }
+}
+
+/// The unit in which the call's own view has stopped it.
 fn stopped_unit<'c>(call: &'c Call<'_>, head: &'c Request<Body>) -> Option<&'c Unit> {
     // A user has one unit, so nothing is drawn.
     let mut draw = fastrand::Rng::with_seed(0);
     call.route_query(head, call.steps).stopped_unit(&call.target.pool, &mut draw)
 }
 
-/// Whether the shift may be waiting for a write that in turn waits for this call.
-///
-/// That is rare, because a shift first lets such calls through. It cannot do so in a fleet with processes of 0.1.0.
-fn would_hold_up_shift(call: &Call<'_>, stopped_unit: Option<&Unit>, store: &Store) -> bool {
-    let is_in_stopped_process =
-        call.context.is_of_write() && call.view.own_unit().is_some_and(|unit| unit.stop.is_some());
-    let is_in_callers_stopped_write = stopped_unit.is_some_and(|unit| {
-        let stops_everyone = unit.stop.as_ref().is_some_and(|stop| stop.users == StoppedUsers::WholeUnit);
-        stops_everyone && call.keys().is_in_write_of(&unit.code)
-    });
-    (is_in_stopped_process && store.has_awaited_writes()) || is_in_callers_stopped_write
+/// Whether the call is part of a write of this process, while the shift still waits for some of those. It may be
+/// that very write.
+fn is_awaited_here(call: &Call<'_>, store: &Store) -> bool {
+    let is_in_old_unit = call.view.own_unit().is_some_and(|unit| unit.stop.is_some());
+    call.context.is_of_write() && is_in_old_unit && store.has_awaited_writes()
+}
+
+/// Whether the call is part of a caller's write in `unit`, and the shift waits for every write there. If it stops
+/// only the users who move, their writes have ended before it stops such calls.
+fn is_awaited_in(unit: &Unit, call: &Call<'_>) -> bool {
+    let stops_everyone = unit.stop.as_ref().is_some_and(|stop| stop.users == StoppedUsers::WholeUnit);
+    stops_everyone && call.keys().is_in_write_of(&unit.code)
 }

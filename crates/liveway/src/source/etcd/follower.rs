@@ -41,7 +41,7 @@ pub(super) struct Follower {
     registry: Registry,
     registration: Registration,
     /// Why the process could not register, although etcd answers.
-    refusal: Option<String>,
+    registration_error: Option<String>,
     policy: AppliedPolicy,
     instances: Arc<InstanceWatch>,
     /// The revision at which `start` has listed the instances, if it has.
@@ -91,7 +91,7 @@ impl Follower {
             handle,
             registry,
             registration,
-            refusal: None,
+            registration_error: None,
             policy: AppliedPolicy::default(),
             instances: Arc::new(instances),
             listed_at: None,
@@ -185,7 +185,7 @@ impl Follower {
         let is_new_connection =
             self.connection.is_none() || self.connection != self.registry.keys.cluster.serial();
         if is_new_connection || self.instances.take_own_deletion() {
-            self.registration.doubt();
+            self.registration.register_again();
             self.next_renewal = Instant::now();
         }
 
@@ -220,7 +220,7 @@ impl Follower {
         if !self.registration.is_registered() {
             // This may be an etcd that was rebuilt, to whose versions the last report does not refer.
             self.registration.record.forget_progress();
-            self.refusal = None;
+            self.registration_error = None;
             let registered = self.registration.register().await;
             self.carry_on_if_full(registered)?;
 
@@ -234,8 +234,8 @@ impl Follower {
     fn carry_on_if_full(&mut self, written: Result<(), Error>) -> Result<(), Error> {
         match written {
             Err(error) if is_full(&error) => {
-                self.registration.doubt();
-                self.refusal = Some(format!("this process cannot register: {error}"));
+                self.registration.register_again();
+                self.registration_error = Some(format!("this process cannot register: {error}"));
                 Ok(())
             }
             other => other,
@@ -255,6 +255,7 @@ impl Follower {
         self.note_version(&keys);
 
         if self.policy.standing() != Standing::Outdated && self.registration.is_known_to_shifts().await? {
+            // Only etcd's own latest policy counts as confirmed.
             self.fence.put_off(self.policy.problem().is_none().then_some(asked_at));
         } else {
             self.fence.raise();
@@ -299,7 +300,7 @@ impl Follower {
         // The command of 0.1.0 would move users on this report, and a stop that drains still admits some writes.
         let is_stop_draining =
             self.policy.shift().is_some_and(|shift| shift.draining && shift.from == record.unit);
-        if !is_stop_draining && !store.is_draining() {
+        if !is_stop_draining && !store.has_earlier_writes() {
             record.drained = record.applied;
         }
         record.old_copy = self.copy.is_behind();
@@ -317,7 +318,7 @@ impl Follower {
         let problem = failure
             .map(|error| error.to_string())
             .or_else(|| self.policy.problem())
-            .or_else(|| self.refusal.clone())
+            .or_else(|| self.registration_error.clone())
             .or_else(|| self.instances.error());
         self.problems.report(&self.feed, problem);
     }

@@ -97,6 +97,7 @@ impl InstanceWatch {
         };
         let watch = async {
             let mut watch = Watch::new(&self.keys, INSTANCES, Some(revision));
+            // Any error means only that the instances must be listed again.
             while let Ok(batch) = watch.next().await {
                 for event in batch.events() {
                     if let Some(entry) = event.kv() {
@@ -151,8 +152,8 @@ impl InstanceWatch {
         self.has_unsaved_changes.swap(false, Relaxed)
     }
 
-    /// Whether this process's own instance has been deleted since this was last asked. That happens when a process
-    /// that had its address before takes the key with it.
+    /// Whether this process's own instance has been deleted since this was last asked. That happens if an earlier
+    /// process at this address still had the key under its lease when that ended.
     pub(super) fn take_own_deletion(&self) -> bool {
         self.own_key_was_deleted.swap(false, Relaxed)
     }

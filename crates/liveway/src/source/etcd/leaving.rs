@@ -54,5 +54,5 @@ async fn drain_writes(feed: &Feed, registration: &mut Registration) {
 
 /// Whether a write is running, under the policy in force or an earlier one.
 fn has_running_writes(feed: &Feed) -> bool {
-    feed.store().is_some_and(|store| store.is_draining() || store.view.load().write_epoch.has_writes())
+    feed.store().is_some_and(|store| store.has_earlier_writes() || store.view.load().write_epoch.has_writes())
 }

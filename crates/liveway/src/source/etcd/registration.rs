@@ -16,7 +16,8 @@ pub(super) type LeaseId = i64;
 
 /// etcd's lease id for a key that never expires.
 const NO_LEASE: LeaseId = 0;
-/// How often a record is written again because it was written meanwhile.
+/// How often a record is tried. The first try fails if an earlier run of the process has left the record, and a
+/// further one if a copy of an earlier try arrives late through another member.
 const WRITE_ATTEMPTS: usize = 4;
 
 /// What this process tells the fleet about itself.
@@ -33,7 +34,7 @@ pub(super) struct Registration {
     /// The record as etcd has it. It is `None` while the process must register, or register again.
     written: Option<Member>,
     /// A revision of etcd at which the record had last been written.
-    written_by: i64,
+    written_at_revision: i64,
 }
 
 impl Registration {
@@ -68,7 +69,7 @@ impl Registration {
             lease_seconds,
             lease: None,
             written: None,
-            written_by: 0,
+            written_at_revision: 0,
         })
     }
 
@@ -99,13 +100,13 @@ impl Registration {
                 "another process has this one's name in etcd"
             );
             self.record.id = self.spare_id.take().unwrap_or_default();
-            self.doubt();
+            self.register_again();
         }
         Ok(())
     }
 
-    /// Notes that etcd may have lost this process's keys.
-    pub(super) fn doubt(&mut self) {
+    /// Has the next renewal write this process's keys again, because etcd may have lost them.
+    pub(super) fn register_again(&mut self) {
         self.written = None;
     }
 
@@ -134,6 +135,7 @@ impl Registration {
         let lease = match self.lease {
             Some(lease) => lease,
             None => {
+                // If several members grant a lease, the spare ones run out unused.
                 let grant =
                     |mut etcd: Connection| async move { etcd.client.lease_grant(seconds, None).await };
                 *self.lease.insert(self.keys.cluster.ask(Size::Small, grant).await?.id())
@@ -142,9 +144,9 @@ impl Registration {
 
         if let Some(instance) = &self.instance {
             // Every process of the fleet hears of this put, so it is not made without need.
-            let is_missing = Compare::lease(self.key(INSTANCES), CompareOp::NotEqual, lease);
+            let is_not_ours = Compare::lease(self.key(INSTANCES), CompareOp::NotEqual, lease);
             let put = put(self.key(INSTANCES), encode(&instance.to_json()), lease);
-            self.keys.transact(Size::Small, Txn::new().when([is_missing]).and_then([put])).await?;
+            self.keys.transact(Size::Small, Txn::new().when([is_not_ours]).and_then([put])).await?;
         }
         self.write_record(lease).await
     }
@@ -167,11 +169,12 @@ impl Registration {
 
         for _ in 0..WRITE_ATTEMPTS {
             // A member that has hung may make this write much later. It must not replace a newer record then.
-            let is_in_order = Compare::mod_revision(self.key(ALIVE), CompareOp::Less, self.written_by + 1);
+            let is_in_order =
+                Compare::mod_revision(self.key(ALIVE), CompareOp::Less, self.written_at_revision + 1);
             let write = Txn::new().when([is_in_order]).and_then(puts.clone());
             let answer = self.keys.transact(Size::Small, write).await?;
 
-            self.written_by = revision(answer.header());
+            self.written_at_revision = revision(answer.header());
             if answer.succeeded() {
                 self.written = Some(self.record.clone());
                 return Ok(());

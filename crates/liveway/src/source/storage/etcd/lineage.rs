@@ -80,7 +80,8 @@ impl Publication {
     /// Whether this is `earlier` itself, or was published after it and in knowledge of it.
     pub fn continues(&self, earlier: &Self) -> bool {
         if self.lineage.origin != earlier.lineage.origin {
-            // No shift can end in a new history while a process holds on to the old one.
+            // A turn in the new history is a recovery, or a shift. The command begins no shift while a process
+            // reports that it has kept the old one.
             return self.lineage.origin > earlier.lineage.origin && self.lineage.turns > 0;
         }
 

@@ -74,7 +74,7 @@ impl Registry {
 
         let earlier = [&current.keys.lineage, &newest.lineage];
         let lineage = Lineage::of_recovery(&blob, milliseconds_since_1970(), earlier);
-        // The history is dropped: a rollback into it could undo a shift.
+        // The earlier versions are dropped: a rollback to one could undo a shift.
         let head = Head { version, blob, history: Vec::new(), shift };
 
         let mut operations = self.offer_deletions(&current.keys);
