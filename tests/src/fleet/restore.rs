@@ -107,7 +107,8 @@ async fn the_newer_policy_is_kept_handed_to_new_processes_and_recovered() {
     etcd.push(&[SPACE], "").await.says(1, &["liveway recover"]);
     etcd.run("recover --keep-etcd").await.says(1, &["users would move with no stop of writes"]);
 
-    etcd.run("recover").await.says(0, &["from `east` to `west`", "as version 5"]);
+    let recovered = etcd.run("recover").await;
+    assert!(!recovered.says(0, &["from `east` to `west`", "as version 5"]).out.contains("warning"));
     etcd.settles(2).await;
     assert_eq!(running.alices_write().await, "wrong_unit");
     assert_eq!(metric(&running.governance.metrics(), &["liveway_failing_sources"]), 0.0);
@@ -178,4 +179,30 @@ async fn a_process_that_starts_while_an_offer_is_being_written_takes_no_write() 
 
     client.put(key, complete, None).await.unwrap();
     eventually("the offered policy", async || newcomer.alices_write().await == "wrong_unit").await;
+}
+
+#[tokio::test]
+async fn an_empty_etcd_is_reported_and_hands_the_kept_policy_to_a_new_process() {
+    let (mut shifted, _running) = Shifted::start().await;
+    shifted.lose_data(false).await;
+    shifted.is_offered().await;
+    let etcd = &shifted.etcd;
+
+    assert_eq!(Process::start(Etcd::new([&etcd.url])).await.alices_write().await, "wrong_unit");
+    etcd.run("fleet").await.says(0, &["etcd has lost version 4"]);
+    etcd.run("recover --keep-etcd").await.says(1, &["no policy to keep"]);
+    etcd.run("recover").await.says(0, &["as version 5"]);
+}
+
+#[tokio::test]
+async fn a_push_into_an_empty_etcd_that_moves_nobody_needs_no_recovery() {
+    let (mut shifted, _running) = Shifted::start().await;
+    let pulled = shifted.disk.path().join("pulled").display().to_string();
+    shifted.etcd.run(&format!("pull {pulled}")).await.says(0, &[]);
+    shifted.lose_data(false).await;
+    shifted.is_offered().await;
+
+    shifted.etcd.run(&format!("push {pulled}")).await.says(0, &["version 1"]);
+    shifted.etcd.settles(1).await;
+    shifted.etcd.run("shift --from west --to east").await.says(0, &["done"]);
 }

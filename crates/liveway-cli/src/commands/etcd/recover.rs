@@ -7,7 +7,7 @@ use liveway::internal::{DiskCopy, Journal, Publication, Published, Registry};
 use liveway_policy::diff::Diff;
 use liveway_policy::load::load;
 
-use super::versions::{CONFLICT, preview};
+use super::versions::CONFLICT;
 use crate::error::Result;
 use crate::output::{print, report_errors};
 
@@ -25,7 +25,11 @@ pub(super) async fn newer_policy(registry: Registry, copy: Option<&Path>) -> Res
         Some(path) => read_copy(path, &current)?,
         None => read_offer(&registry, &current).await?,
     };
-    preview(&current, &kept.documents)?;
+    let next = load(&kept.documents).map_err(report_errors)?;
+    if let Some(in_etcd) = load(&current.documents).ok().filter(|_| current.head.version > 0) {
+        // The processes have the newer policy already, so no user moves now and no warning applies.
+        print(Diff { warnings: Vec::new(), ..Diff::new(&in_etcd, &next) })?;
+    }
 
     let had_shift = kept.shift.is_some();
     let recovered = registry.recover(&current, &kept.publication, &kept.documents, kept.shift).await?;
@@ -43,6 +47,9 @@ pub(super) async fn newer_policy(registry: Registry, copy: Option<&Path>) -> Res
 /// Publishes etcd's own policy again, so that the processes drop theirs. Only with `force` may that move users.
 pub(super) async fn keep_etcd(registry: Registry, force: bool) -> Result {
     let current = registry.read().await?;
+    if current.head.version == 0 {
+        return Err("etcd holds no policy to keep: leave out --keep-etcd, or push one".into());
+    }
     let kept = read_offer(&registry, &current).await?;
 
     let diff = Diff::new(

@@ -19,7 +19,7 @@ pub(super) const CONFLICT: &str =
 /// Publishes the policy at `path`. With `expected`, it must replace exactly that version.
 pub(super) async fn push(registry: Registry, path: &Path, expected: Option<u64>) -> Result {
     let current = registry.read().await?;
-    current.check_is_newest()?;
+    current.check_may_be_replaced()?;
 
     let documents = read_documents(&[path.into()]).map_err(report_errors)?;
     let loaded = load(&documents).map_err(report_errors)?;
@@ -121,7 +121,7 @@ fn check_version(current: &Published, expected: Option<u64>) -> Result {
 }
 
 /// Prints what publishing `next` would change. Fails if `next` does not load.
-pub(super) fn preview(current: &Published, next: &[Document]) -> Result {
+fn preview(current: &Published, next: &[Document]) -> Result {
     let next = load(next).map_err(report_errors)?;
 
     // A current policy that does not load any more must still be replaceable, so that is no error.

@@ -40,7 +40,7 @@ struct Version {
 /// How the policy in force stands to the one in etcd.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) enum Standing {
-    /// etcd holds none, or has not been reached.
+    /// etcd has not been reached, or neither it nor the process has a known version.
     #[default]
     Unpublished,
     /// It is etcd's, or was until a version that does not load.
@@ -75,7 +75,7 @@ impl AppliedPolicy {
         self.load_error.clone().or_else(|| match self.standing {
             Standing::Unpublished | Standing::Published => None,
             Standing::Kept => Some(format!(
-                "etcd has lost version {version} of the policy, which stays in force: see `liveway recover`"
+                "etcd holds no policy as new as version {version}, which stays in force: see `liveway recover`"
             )),
             Standing::Outdated => {
                 Some("writes are refused until another process has handed over its newer policy".to_owned())
@@ -128,16 +128,13 @@ impl AppliedPolicy {
     }
 
     async fn follow(&mut self, keys: &PolicyKeys, registry: &Registry, feed: &Feed) -> Result<(), Error> {
-        if keys.head.version == 0 {
-            self.settle(Standing::Unpublished);
-            return Ok(());
-        }
-
         let published = keys.publication();
+        let is_etcd_empty = published.version == 0;
         let offer = keys.newer();
         let own = self.in_force.publication.as_ref();
         match (Choice::among(own, &published, offer.map(|offer| &offer.publication)), offer) {
             (Choice::Offered, Some(offer)) => self.follow_offer(offer, keys, registry, feed).await?,
+            (Choice::Published, _) if is_etcd_empty => self.settle(Standing::Unpublished),
             (Choice::Published, _) if own == Some(&published) => self.settle(Standing::Published),
             // A policy that did not load is tried again each time, as the fault may be in another source.
             (Choice::Published, _) => {
@@ -146,6 +143,7 @@ impl AppliedPolicy {
             (Choice::PublishedIfNobodyMoves, _) if self.rejected.as_ref() != Some(&published) => {
                 self.follow_new_history(Version::published(keys, registry).await?, feed).await?
             }
+            // The process's own policy is the newest, or etcd's would undo a shift.
             _ => self.settle(Standing::Kept),
         }
         Ok(())
@@ -162,12 +160,13 @@ impl AppliedPolicy {
             let documents = registry.read_blob(blob).await?;
             let publication = Some(offer.publication.clone());
             let offered = Version { publication, shift: offer.shift.clone(), documents };
+            // If the offered policy does not load, the process stays outdated.
             self.standing = Standing::Outdated;
             return self.apply(offered, Standing::Kept, feed).await;
         }
 
         // Only a policy says which requests are writes. This one must not count as the process's own.
-        if self.in_force.documents.is_empty() {
+        if self.in_force.documents.is_empty() && keys.head.version > 0 {
             let stand_in = Version { publication: None, ..Version::published(keys, registry).await? };
             self.apply(stand_in, Standing::Outdated, feed).await?;
         }

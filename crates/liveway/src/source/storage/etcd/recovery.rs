@@ -77,9 +77,14 @@ impl Registry {
         // The earlier versions are dropped: a rollback to one could undo a shift.
         let head = Head { version, blob, history: Vec::new(), shift };
 
-        let mut operations = self.offer_deletions(&current.keys);
+        self.replace_head(current, head, &lineage, self.end_of_offer(&current.keys)).await
+    }
+
+    /// The operations that delete the offer that was `seen`, with its documents.
+    pub(super) fn end_of_offer(&self, seen: &PolicyKeys) -> Vec<TxnOp> {
+        let mut operations = self.offer_deletions(seen);
         operations.push(TxnOp::delete(self.keys.whole(OFFER), None));
-        self.replace_head(current, head, &lineage, operations).await
+        operations
     }
 
     /// The operations that delete the documents of the offer that was `seen`.

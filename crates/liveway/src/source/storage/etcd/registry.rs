@@ -52,6 +52,12 @@ impl Published {
             publication.version
         )))
     }
+
+    /// As [`Self::check_is_newest`], but an empty etcd takes any policy. The processes then judge whether it undoes
+    /// a shift.
+    pub fn check_may_be_replaced(&self) -> Result<(), Error> {
+        if self.head.version == 0 { Ok(()) } else { self.check_is_newest() }
+    }
 }
 
 /// A connection to one fleet's keys.
@@ -101,7 +107,7 @@ impl Registry {
         documents: &[Document],
         shift: Option<Journal>,
     ) -> Result<Option<u64>, Error> {
-        current.check_is_newest()?;
+        current.check_may_be_replaced()?;
         let version = current.head.version + 1;
         let blob = new_blob_name(version);
         self.write_blob(&blob, documents).await?;
@@ -134,15 +140,17 @@ impl Registry {
     ///
     /// Returns `None` if `current` has been replaced meanwhile.
     pub async fn swap_head(&self, current: &Published, next: Head) -> Result<Option<u64>, Error> {
-        current.check_is_newest()?;
+        current.check_may_be_replaced()?;
+        if current.head.version == 0 {
+            let lineage = Lineage::beginning_at(milliseconds_since_1970());
+            return self.replace_head(current, next, &lineage, self.end_of_offer(&current.keys)).await;
+        }
+
+        let mut lineage = current.keys.lineage.clone();
         let ends_a_shift = current.head.shift.is_some() && next.shift.is_none();
-        let lineage = if current.head.version == 0 {
-            Lineage::beginning_at(milliseconds_since_1970())
-        } else if ends_a_shift {
-            current.keys.lineage.clone().with_turn(&next.blob)
-        } else {
-            current.keys.lineage.clone()
-        };
+        if ends_a_shift {
+            lineage = lineage.with_turn(&next.blob);
+        }
         self.replace_head(current, next, &lineage, Vec::new()).await
     }
 
@@ -163,7 +171,11 @@ impl Registry {
             operations.push(TxnOp::put(self.keys.whole(LINEAGE), encode(lineage), None));
         }
 
-        let swap = Txn::new().when(self.is_unchanged(&current.keys)).and_then(operations);
+        let [same_head, same_offer] = self.is_unchanged(&current.keys);
+        // An offer that is made meanwhile does not keep the first push out.
+        let is_first_push = next.version == 1;
+        let conditions = if is_first_push { vec![same_head] } else { vec![same_head, same_offer] };
+        let swap = Txn::new().when(conditions).and_then(operations);
         if self.keys.transact(Size::Small, swap).await?.succeeded() {
             return Ok(Some(next.version));
         }
