@@ -193,3 +193,39 @@ async fn two_running_processes_of_one_name_get_a_record_each() {
     etcd.settles(2).await;
     etcd.run("fleet").await.says(0, &["svc/twin"]);
 }
+
+#[tokio::test]
+async fn a_roll_call_for_one_unit_does_not_replace_that_for_another() {
+    let etcd = cluster().await;
+    let registry = Etcd::new([&etcd.url]).registry().await.unwrap();
+    let call = registry.call_roll("east").await.unwrap();
+    registry.call_roll("west").await.unwrap();
+
+    let _process = in_east(&etcd).await;
+    eventually("the answer", async || registry.members().await.unwrap()[0].answered == call).await;
+}
+
+#[tokio::test]
+async fn a_dry_run_warns_of_a_service_that_the_new_unit_lacks() {
+    let etcd = cluster().await;
+    let _east = in_east(&etcd).await;
+    let dry_run = async || etcd.run("shift --from east --to west --dry-run").await;
+    dry_run().await.says(0, &["no process in `west` is registered for svc"]);
+
+    let _west =
+        builder("svc", &[], "").location(at("west-a")).source(Etcd::new([&etcd.url])).build().await.unwrap();
+    assert!(!dry_run().await.says(0, &[]).out.contains("is registered"));
+}
+
+#[tokio::test]
+async fn a_dry_run_fails_on_a_full_etcd() {
+    let etcd = cluster().await;
+    let mut client = etcd_client::Client::connect([&etcd.url], None).await.unwrap();
+    let mut member = etcd_client::AlarmOptions::new();
+    member.with_member(client.status().await.unwrap().leader());
+    client
+        .alarm(etcd_client::AlarmAction::Activate, etcd_client::AlarmType::Nospace, Some(member))
+        .await
+        .unwrap();
+    etcd.run("shift --from east --to west --dry-run").await.says(1, &["database space exceeded"]);
+}

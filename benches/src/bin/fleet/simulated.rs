@@ -108,7 +108,7 @@ impl Process {
     async fn read_policy(&mut self) -> Result<(), BoxError> {
         let with_prefix = || Some(GetOptions::new().with_prefix());
         for entry in self.client.get(POLICY, with_prefix()).await?.kvs() {
-            if entry.key().ends_with(b"-call") && entry.value() == self.record.unit.as_bytes() {
+            if entry.key() == format!("{POLICY}-call/{}", self.record.unit).as_bytes() {
                 self.record.answered = entry.mod_revision();
             } else if entry.key() == POLICY.as_bytes() {
                 let head: Head = serde_json::from_slice(entry.value())?;

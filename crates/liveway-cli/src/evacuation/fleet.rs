@@ -8,7 +8,9 @@ use tokio::time::{Instant, sleep};
 
 use super::fleet_wait::{FleetWait, Verdict, name_some};
 use super::plan::StopKind;
-use super::preflight::{Expected, blocked_by, check_none_is_ahead, obstacles, outdated_process};
+use super::preflight::{
+    Expected, blocked_by, check_none_is_ahead, obstacles, outdated_process, services_missing_in,
+};
 use super::{Evacuation, Say};
 
 /// The shortest pause between two listings. A pause also lasts as long as the listing before it, so that a large
@@ -25,6 +27,7 @@ pub(super) async fn inspect(
     say: &mut Say<'_>,
 ) -> Result<StopKind, Error> {
     published.check_is_newest()?;
+    registry.check_has_space().await?;
     let unit = &evacuation.shift.from;
     // A shift that is resumed has stopped writes already, and giving up would not reopen them.
     let is_resumed = published.head.shift.is_some();
@@ -45,6 +48,11 @@ pub(super) async fn inspect(
         if !must_pass || obstacles.is_empty() {
             if !obstacles.is_empty() {
                 say(&format!("warning: the shift will wait for {}", name_some(&obstacles)));
+            }
+            let to = &evacuation.shift.to;
+            let missing = services_missing_in(to, unit, &members);
+            if !missing.is_empty() {
+                say(&format!("warning: no process in `{to}` is registered for {}", name_some(&missing)));
             }
             return Ok(match outdated_process(&members) {
                 Some(member) => StopKind::ForOutdatedProcess(member.id.clone()),

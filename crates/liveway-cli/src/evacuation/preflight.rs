@@ -1,5 +1,6 @@
 //! Finding in the processes' records what would block a shift, before it stops any write. Nothing here does I/O.
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use liveway::Error;
@@ -73,6 +74,15 @@ pub(super) fn check_none_is_ahead(members: &[Member]) -> Result<(), Error> {
         return Ok(());
     };
     Err(Error::Setting(format!("{id} has a newer policy than etcd: see `liveway recover`")))
+}
+
+/// The services that have a process in the unit `from`, and no running one in `to`.
+pub(super) fn services_missing_in<'a>(to: &str, from: &str, members: &'a [Member]) -> Vec<&'a str> {
+    let service = |member: &'a Member| member.id.split('/').next().unwrap_or_default();
+    let needed: BTreeSet<_> = members.iter().filter(|member| member.unit == from).map(service).collect();
+    let running: BTreeSet<_> =
+        members.iter().filter(|member| member.unit == to && member.alive).map(service).collect();
+    needed.difference(&running).copied().collect()
 }
 
 /// A running process of 0.1.0, in any unit. As a caller or as a server, it takes the old unit for `READ`.

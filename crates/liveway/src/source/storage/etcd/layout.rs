@@ -13,12 +13,12 @@ use crate::source::storage::journal::Journal;
 /// The key of the [`Head`].
 pub(crate) const POLICY: &str = "live/policy";
 /// The key of the policy's `Lineage`. This key and the next two start as [`POLICY`] does, so one read or watch
-/// has all four.
+/// has them all.
 pub(super) const LINEAGE: &str = "live/policy-lineage";
 /// The key of the `Offer`.
 pub(super) const OFFER: &str = "live/policy-newer";
-/// The key that a command writes to have a unit's processes answer. It holds the unit's code.
-pub(super) const ROLL_CALL: &str = "live/policy-call";
+/// The prefix of the keys that a command writes to have a unit's processes answer. The unit's code follows it.
+pub(super) const ROLL_CALLS: &str = "live/policy-call/";
 /// The prefix of the registered instances. Each is under its process's id and lease.
 pub(crate) const INSTANCES: &str = "live/instances/";
 /// The prefix of the [`Member`] records that have no lease, and so outlive a process that is cut off.

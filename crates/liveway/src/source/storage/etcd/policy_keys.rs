@@ -1,10 +1,12 @@
-//! The four keys that say which policy is in force, as they are at one moment.
+//! The keys that say which policy is in force, as they are at one moment.
+
+use std::collections::HashMap;
 
 use etcd_client::GetOptions;
 
 use super::cluster::Size;
 use super::keys::Keys;
-use super::layout::{Head, LINEAGE, OFFER, POLICY, ROLL_CALL, decode};
+use super::layout::{Head, LINEAGE, OFFER, POLICY, ROLL_CALLS, decode};
 use super::lineage::{Lineage, Publication};
 use super::offer::Offer;
 use crate::error::Error;
@@ -17,9 +19,8 @@ pub(crate) struct PolicyKeys {
     pub(super) lineage: Lineage,
     pub(super) offer: Option<Offer>,
     pub(super) offer_revision: i64,
-    /// The unit that was last called.
-    called_unit: Vec<u8>,
-    call_revision: i64,
+    /// The revision of each unit's last roll call.
+    roll_calls: HashMap<Vec<u8>, i64>,
 }
 
 impl PolicyKeys {
@@ -42,9 +43,8 @@ impl PolicyKeys {
             } else if is_named(OFFER) {
                 found.offer = Some(decode(entry)?);
                 found.offer_revision = entry.mod_revision();
-            } else if is_named(ROLL_CALL) {
-                found.called_unit = entry.value().to_vec();
-                found.call_revision = entry.mod_revision();
+            } else if let Some(unit) = entry.key().strip_prefix(keys.whole(ROLL_CALLS).as_bytes()) {
+                found.roll_calls.insert(unit.to_vec(), entry.mod_revision());
             }
         }
         Ok(found)
@@ -69,8 +69,8 @@ impl PolicyKeys {
         self.head_revision == other.head_revision && self.offer_revision == other.offer_revision
     }
 
-    /// The revision of the last roll call, if that was for this unit.
+    /// The revision of this unit's last roll call.
     pub(crate) fn roll_call_for(&self, unit: &str) -> Option<i64> {
-        (self.call_revision > 0 && self.called_unit == unit.as_bytes()).then_some(self.call_revision)
+        self.roll_calls.get(unit.as_bytes()).copied()
     }
 }

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use etcd_client::{Compare, CompareOp, Txn, TxnOp};
 
 use super::cluster::Size;
+use super::failure::Cause;
 use super::keys::{PAGE_ENTRIES, revision};
-use super::layout::{ALIVE, MEMBERS, Member, ROLL_CALL, decode};
+use super::layout::{ALIVE, MEMBERS, Member, ROLL_CALLS, decode};
 use super::registry::Registry;
 use crate::error::Error;
 
@@ -27,8 +28,17 @@ impl Registry {
     /// Asks the processes of a unit to answer. Those that have show the returned revision, or a later one, as
     /// [`Member::answered`].
     pub async fn call_roll(&self, unit: &str) -> Result<i64, Error> {
-        let call = Txn::new().and_then([TxnOp::put(self.keys.whole(ROLL_CALL), unit, None)]);
+        let call =
+            Txn::new().and_then([TxnOp::put(self.keys.whole(&format!("{ROLL_CALLS}{unit}")), "{}", None)]);
         Ok(revision(self.keys.transact(Size::Small, call).await?.header()))
+    }
+
+    /// Fails if etcd is at its quota, without writing to it. An etcd that does not tell passes.
+    pub async fn check_has_space(&self) -> Result<(), Error> {
+        let status = self.keys.cluster.ask(Size::Small, |mut etcd| async move { etcd.client.status().await });
+        let is_full =
+            status.await.is_ok_and(|status| status.errors().iter().any(|alarm| alarm.contains("NOSPACE")));
+        if is_full { Err(Error::of_source(format!("etcd: {}", Cause::Full))) } else { Ok(()) }
     }
 
     /// Removes the record of a process that is known to be gone. Returns whether there was one.
