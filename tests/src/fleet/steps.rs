@@ -124,7 +124,7 @@ async fn steps_work_on_a_folder_and_a_dry_run_of_them_changes_nothing() {
     let entries = || std::fs::read_dir(files.path()).unwrap().count();
     let space = || std::fs::read_to_string(files.path().join("space.yaml")).unwrap();
 
-    shift("--from west --to east --back").await.says(1, &["no --steps have moved users"]);
+    shift("--from west --to east --back").await.says(0, &["nobody is left to move back"]);
     shift("--from east --to west --steps 10,20 --dry-run")
         .await
         .says(0, &["step 2 of 2", "nothing is changed"]);
@@ -133,6 +133,9 @@ async fn steps_work_on_a_folder_and_a_dry_run_of_them_changes_nothing() {
     shift("--from east --to west --steps 10").await.says(0, &["Java", "500 of 10000 slots"]);
     shift("--from east --to west --steps 10").await.says(0, &["nobody is left to move"]);
     shift("--from west --to east --back").await.says(0, &["500 of 10000 slots) move from `west` to `east`"]);
+
+    shift("--from east --to west --percent 20").await.says(0, &["done"]);
+    shift("--from west --to east --back --dry-run").await.says(0, &["nobody is left to move back"]);
 }
 
 #[tokio::test]

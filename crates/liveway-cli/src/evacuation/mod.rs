@@ -88,7 +88,10 @@ impl Evacuation {
         let stored = store.read().await?;
         let plan = Plan::new(&self.shift, Selection::Share, &stored)?;
         if !plan.has_work() {
-            return Err(Error::Setting(format!("`{}` has no users that can move", self.shift.from)));
+            let Shift { from, percent, .. } = &self.shift;
+            return Err(Error::Setting(format!(
+                "`{from}` has no users that can move with --percent {percent}"
+            )));
         }
 
         self.execute(&plan, stored, store, operator).await?;

@@ -8,6 +8,7 @@ use std::time::Duration;
 use liveway::Error;
 use liveway_policy::load::load;
 use liveway_policy::shift::Shift;
+use liveway_policy::space::Slots;
 
 use super::plan::{Plan, Selection};
 use super::{Evacuation, Operator, PolicyStore};
@@ -72,9 +73,6 @@ impl Evacuation {
     pub async fn run_back(&self, store: &mut PolicyStore, operator: &mut impl Operator) -> Result<(), Error> {
         let Shift { from, to, .. } = &self.shift;
         let baseline = store.baseline(to, from).await?;
-        if baseline.is_empty() {
-            return Err(Error::Setting(format!("no --steps have moved users from `{to}` to `{from}`")));
-        }
 
         let back = Self { shift: Shift { percent: 0.0, ..self.shift.clone() }, ..self.clone() };
         let stored = store.read().await?;
@@ -82,7 +80,13 @@ impl Evacuation {
         if plan.has_work() {
             back.execute(&plan, stored, store, operator).await?;
         } else {
-            operator.say("nobody is left to move back");
+            operator.say(&format!(
+                "nobody is left to move back: `{from}` has no users from --steps out of `{to}`"
+            ));
+        }
+        // Slots that other shifts move later must not pass for those of steps.
+        if !self.dry_run && !baseline.is_empty() {
+            store.set_baseline(to, from, &Slots::new()).await?;
         }
         self.say_finished(operator);
         Ok(())
