@@ -9,7 +9,7 @@ use liveway::gateway::{Admin, Gateway, Listener};
 use liveway::{Document, Governance, Instance};
 use liveway_policy::load::load;
 use tempfile::TempDir;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
@@ -38,6 +38,8 @@ pub(crate) struct Fleet {
     pub(crate) ledger: Arc<Ledger>,
     /// By names such as `orders east/east-a beta`.
     running: HashMap<String, Running>,
+    /// The ports of stopped instances. They refuse connections, and no other program gets the shop's calls there.
+    closed_ports: Vec<TcpSocket>,
 }
 
 /// An instance that is serving.
@@ -77,7 +79,7 @@ impl Fleet {
         let admin = admin_socket.local_addr()?;
         tokio::spawn(Listener::new(admin_socket).serve(Admin::new(&governance).open_reads(true), pending()));
 
-        Ok(Self { policy, gateway, admin, faults, ledger, running })
+        Ok(Self { policy, gateway, admin, faults, ledger, running, closed_ports: Vec::new() })
     }
 
     /// The address of the instance with this name.
@@ -90,7 +92,13 @@ impl Fleet {
     pub(crate) async fn stop(&mut self, name: &str) -> Result {
         let running = self.running.remove(name).ok_or_else(|| format!("`{name}` is not running"))?;
         drop(running.stop);
-        running.task.await?
+        running.task.await??;
+
+        let port = TcpSocket::new_v4()?;
+        port.set_reuseaddr(true)?;
+        port.bind(running.address)?;
+        self.closed_ports.push(port);
+        Ok(())
     }
 }
 
