@@ -1,6 +1,8 @@
 //! An etcd that has lost a member, is far away, or is full.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use etcd_client::{Client, Txn, TxnOp};
 use futures_util::future::join_all;
@@ -202,4 +204,52 @@ async fn a_process_starts_from_a_full_etcd_and_takes_writes_once_it_has_register
     etcd.settles(1).await;
     assert_eq!(ask(&app, "POST /", &[]).await, answers[0]);
     eventually("the end of the report", async || governance.reload_error().is_none()).await;
+}
+
+/// A relay that hangs the first connection over which a blob is named, as a member does whose leader has died.
+async fn relay_that_loses_a_blob(target: SocketAddr) -> String {
+    let (address, socket) = bind().await;
+    let has_lost_one = Arc::new(AtomicBool::new(false));
+    let relay = move |near: TcpStream, has_lost_one: Arc<AtomicBool>| async move {
+        let (mut from_near, mut to_near) = near.into_split();
+        let (mut from_far, mut to_far) = TcpStream::connect(target).await?.into_split();
+        tokio::spawn(async move { tokio::io::copy(&mut from_far, &mut to_near).await });
+
+        let mut buffer = [0; 16_384];
+        while let length @ 1.. = from_near.read(&mut buffer).await? {
+            let names_blob = buffer[..length].windows(6).any(|part| part == b"blobs/");
+            if names_blob && !has_lost_one.swap(true, Ordering::Relaxed) {
+                std::future::pending::<()>().await;
+            }
+            to_far.write_all(&buffer[..length]).await?;
+        }
+        std::io::Result::Ok(())
+    };
+    tokio::spawn(async move {
+        while let Ok((near, _)) = socket.accept().await {
+            tokio::spawn(relay(near, has_lost_one.clone()));
+        }
+    });
+    format!("http://{address}")
+}
+
+#[tokio::test]
+async fn a_part_of_a_policy_that_every_member_has_lost_is_sent_again() {
+    let etcd = Cluster::start().await;
+    let relays = join_all([etcd.address; 2].map(relay_that_loses_a_blob)).await;
+    let files = folder(&[("all.yaml", &answering("one"))]);
+    let push = format!("push {} --etcd {}", files.path().display(), relays.join(","));
+    liveway(&push).await.says(0, &["published version 1"]);
+}
+
+#[tokio::test]
+async fn the_end_of_an_outage_is_logged() {
+    let mut etcd = Cluster::start().await;
+    let (gateway, _) = Server::gateway(&format!("--etcd {}", etcd.url)).await;
+    etcd.server.kill().await.unwrap();
+    eventually("the outage", async || gateway.log().contains("ERROR")).await;
+    assert!(!gateway.log().contains("works again"));
+
+    etcd.server = daemon("etcd", &etcd.arguments, etcd.address).await;
+    eventually("its end", async || gateway.log().contains("works again")).await;
 }

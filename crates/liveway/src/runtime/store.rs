@@ -134,7 +134,10 @@ impl Store {
                 errors.insert(source, error);
             }
             Some(_) => {}
-            None => drop(errors.remove(&source)),
+            None if errors.remove(&source).is_some() => {
+                tracing::info!("a source that had failed works again")
+            }
+            None => {}
         }
         counters.failing_sources.store(errors.len() as u64, Relaxed);
     }

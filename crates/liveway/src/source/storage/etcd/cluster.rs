@@ -2,10 +2,11 @@
 //!
 //! All exchanges go to one member for as long as it answers. A channel that balances would send a share of
 //! them to a dead one. If that member fails or is slow, the same exchange goes to the others too, and the first
-//! to answer takes its place. So **an exchange may run more than once**, even long after it was answered.
+//! to answer takes its place. So **an exchange may run more than once**, even long after it was answered. Each write
+//! must therefore be harmless to repeat, or have a condition that only its first run meets.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use etcd_client::{Client, ConnectOptions, KvClient};
@@ -64,6 +65,8 @@ pub(crate) struct Cluster {
     /// `None` before the first exchange, and after one that no member has answered.
     in_use: watch::Sender<Option<Connection>>,
     connections_made: AtomicU64,
+    /// Whether the last large exchange took so long that a short try might not do for the next.
+    is_link_slow: AtomicBool,
 }
 
 /// One try of an exchange at one member.
@@ -85,7 +88,12 @@ impl Try {
 
 impl Cluster {
     pub(crate) fn new(endpoints: Vec<Endpoint>) -> Self {
-        Self { endpoints, in_use: watch::Sender::new(None), connections_made: AtomicU64::new(0) }
+        Self {
+            endpoints,
+            in_use: watch::Sender::new(None),
+            connections_made: AtomicU64::new(0),
+            is_link_slow: AtomicBool::new(false),
+        }
     }
 
     /// The serial of the connection in use.
@@ -120,6 +128,7 @@ impl Cluster {
                     Ok(answer) => return Ok(answer),
                     Err((cause, _)) if cause.is_final() => return Err(self.failure([(member, cause)])),
                     Err((cause, next_try)) => {
+                        // The least cause is the one that matters most.
                         causes[member] = causes[member].take().into_iter().chain([cause]).min();
                         running.extend(next_try.map(run));
                         running.extend(unasked.next().map(run));
@@ -140,6 +149,7 @@ impl Cluster {
         let count = self.endpoints.len();
         let mut in_use = self.in_use.borrow().clone();
         let first = in_use.as_ref().map_or_else(|| fastrand::usize(..count.max(1)), |in_use| in_use.member);
+        // Only the first try takes the connection.
         (0..count).map(|offset| Try::first((first + offset) % count, in_use.take())).collect()
     }
 
@@ -159,8 +169,11 @@ impl Cluster {
         }
 
         let was_connected = connection.is_some();
-        let is_short = size == Size::Small && self.endpoints.len() > 1 && earlier < SHORT_TRIES;
-        let limit = if is_short { SHORT_TRY_TIMEOUT } else { LARGE_EXCHANGE_TIMEOUT };
+        let needs_time = size == Size::Large && self.is_link_slow.load(Relaxed);
+        let is_short = !needs_time && self.endpoints.len() > 1 && earlier < SHORT_TRIES;
+        // Any other try lasts until the exchange's own deadline.
+        let limit = if is_short { SHORT_TRY_TIMEOUT } else { Duration::MAX };
+        let began = Instant::now();
         let asking = async {
             let connection = match &connection {
                 Some(connection) => connection,
@@ -168,6 +181,9 @@ impl Cluster {
             };
             let answer = exchange(connection.clone()).await?;
             self.put_in_use(connection);
+            if size == Size::Large {
+                self.is_link_slow.store(began.elapsed() > SHORT_TRY_TIMEOUT / 2, Relaxed);
+            }
             Ok(answer)
         };
         let cause = match timeout(limit, asking).await.unwrap_or(Err(Cause::NoAnswer)) {
