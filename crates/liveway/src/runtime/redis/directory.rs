@@ -128,6 +128,7 @@ impl Directory {
     }
 
     /// Begins the first look-up, or the sentinels' next one if that is due. Returns one that must be waited for.
+    /// With `None` the layout at hand may be used: there is nobody to ask, or it is recent enough.
     fn routine_look_up(self: &Arc<Self>) -> Option<SharedTask<()>> {
         self.discovery()?;
         let mut state = self.state.lock();

@@ -114,6 +114,7 @@ impl Reservation {
             match server.reserve(&batch.invocation(start..end)).await {
                 Ok(decision) => self.follow(&decision, &batch.claims(start..end))?,
                 Err(NoDecision::Unavailable) => self.fall_back(batch.claims(start..end))?,
+                // The server has turned out to be a Cluster, and now takes one limit at a time.
                 Err(NoDecision::TooManyLimits) => continue,
             }
             start = end;

@@ -90,7 +90,13 @@ impl Node {
 
         match connection.send(redis::pipe().cmd("PING"), self.access.timeout).await {
             Ok(_) => Some(connection),
-            Err(_) => self.connection().await,
+            Err(cause) => {
+                let another = self.connection().await;
+                if another.is_none() {
+                    self.access.log.warn("Redis gave no answer", &self.address, cause);
+                }
+                another
+            }
         }
     }
 
@@ -104,7 +110,9 @@ impl Node {
             None => {
                 let round_trips = if self.access.tls.is_some() { TLS_ROUND_TRIPS } else { PLAIN_ROUND_TRIPS };
                 let patience = self.access.timeout.saturating_mul(round_trips).min(CONNECT_TIMEOUT);
-                tokio::time::timeout_at(connecting.begun_at + patience, connecting.wait()).await.ok()???
+                let ended = tokio::time::timeout_at(connecting.begun_at + patience, connecting.wait()).await;
+                let Ok(Some(Some(connection))) = ended else { return None };
+                connection
             }
         };
         (connection.status() == Status::Open).then_some(connection)
