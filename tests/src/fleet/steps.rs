@@ -232,3 +232,20 @@ async fn a_dry_run_fails_on_a_full_etcd() {
         .unwrap();
     etcd.run("shift --from east --to west --dry-run").await.says(1, &["database space exceeded"]);
 }
+
+#[tokio::test]
+async fn a_process_that_is_leaving_still_sends_the_writes_that_it_holds() {
+    let etcd = cluster().await;
+    let rig = Rig::of(builder("caller", &[], "east@east-a west@west-a").source(Etcd::new([&etcd.url]))).await;
+    etcd.run("shift --from east --to west --confirm false").await.says(1, &["not confirmed"]);
+    etcd.settles(1).await;
+
+    let finish = async {
+        eventually("it is held", async || {
+            metric(&rig.governance.metrics(), &["liveway_calls_on_hold"]) == 1.0
+        })
+        .await;
+        tokio::join!(rig.governance.deregister(), etcd.run("shift --from east --to west"))
+    };
+    assert_eq!(tokio::join!(rig.ask("POST /", &[ALICE]), finish).0, "west");
+}

@@ -18,11 +18,11 @@ use super::policy::{AppliedPolicy, Standing};
 use super::problems::Problems;
 use super::registration::Registration;
 use super::settings::EtcdSettings;
-use super::watch::{Watch, pause_before_retry, wait_for_connection};
+use super::watch::{Watch, pause_after_refusals, wait_for_connection};
 use crate::error::Error;
 use crate::source::feed::Feed;
 use crate::source::storage::etcd::copy::DiskCopy;
-use crate::source::storage::etcd::failure::is_full;
+use crate::source::storage::etcd::failure::{is_full, is_refusal};
 use crate::source::storage::etcd::keys::Keys;
 use crate::source::storage::etcd::layout::POLICY;
 use crate::source::storage::etcd::policy_keys::PolicyKeys;
@@ -32,6 +32,8 @@ use crate::source::storage::etcd::registry::Registry;
 const TURN_INTERVAL: Duration = Duration::from_millis(50);
 /// The same while a shift waits for this process's running writes. Other writes are on hold meanwhile.
 const AWAITED_TURN_INTERVAL: Duration = Duration::from_millis(5);
+/// No call is held for longer than this.
+const LONGEST_STAY_FOR_HELD_CALLS: Duration = Duration::from_secs(5);
 
 /// Keeps one process in step with etcd.
 pub(super) struct Follower {
@@ -53,6 +55,8 @@ pub(super) struct Follower {
     connection: Option<u64>,
     next_renewal: Instant,
     next_heartbeat: Instant,
+    /// Set once the process is to leave.
+    leave_by: Option<Instant>,
 }
 
 impl Follower {
@@ -101,6 +105,7 @@ impl Follower {
             connection: None,
             next_renewal: Instant::now(),
             next_heartbeat: Instant::now(),
+            leave_by: None,
         })
     }
 
@@ -163,20 +168,34 @@ impl Follower {
     }
 
     async fn take_turns(&mut self, policy_changed: &Notify) {
-        while !*self.should_leave.borrow() {
+        let mut refusals = 0;
+        while !self.may_leave() {
             if let Err(error) = self.take_turn().await {
+                refusals = if is_refusal(&error) { refusals + 1 } else { 0 };
                 self.report_problems(Some(error));
                 self.connection = None;
-                pause_before_retry().await;
+                pause_after_refusals(refusals).await;
                 continue;
             }
 
+            refusals = 0;
             self.report_problems(None);
             let interval = if self.is_awaited() { AWAITED_TURN_INTERVAL } else { TURN_INTERVAL };
             if timeout(interval, policy_changed.notified()).await.is_ok() {
                 self.next_heartbeat = Instant::now();
             }
         }
+    }
+
+    /// A process that is to leave first hears the end of a shift for which it holds calls.
+    fn may_leave(&mut self) -> bool {
+        if !*self.should_leave.borrow() {
+            return false;
+        }
+        let leave_by = *self.leave_by.get_or_insert_with(|| Instant::now() + LONGEST_STAY_FOR_HELD_CALLS);
+        let holds_calls =
+            self.feed.store().is_some_and(|store| store.view.load().settings.hold_room.calls() > 0);
+        !holds_calls || Instant::now() >= leave_by
     }
 
     /// Does whatever is due: the renewal, the heartbeat, saving the copy, and reporting this process's state.

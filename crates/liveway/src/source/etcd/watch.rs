@@ -11,6 +11,8 @@ use crate::source::storage::etcd::keys::{Keys, revision};
 
 /// The mean pause before a failed exchange is tried again.
 const RETRY_DELAY: Duration = Duration::from_millis(200);
+/// It grows to 3.2 s.
+const MAX_DOUBLINGS: u32 = 4;
 
 /// The changes of the keys under one prefix.
 pub(super) struct Watch<'a> {
@@ -80,12 +82,35 @@ impl<'a> Watch<'a> {
 }
 
 /// Pauses for a time that is drawn at random, so that a fleet's retries spread out.
-pub(super) async fn pause_before_retry() {
-    sleep(RETRY_DELAY.mul_f64(0.5 + fastrand::f64())).await;
+async fn pause_before_retry() {
+    pause_after_refusals(0).await;
+}
+
+/// The same, twice as long for each refusal in a row. A wrong password costs etcd a slow hash each time.
+pub(super) async fn pause_after_refusals(count: u32) {
+    let mean = RETRY_DELAY * (1 << count.min(MAX_DOUBLINGS));
+    sleep(mean.mul_f64(0.5 + fastrand::f64())).await;
 }
 
 /// Pauses, and waits until there is a connection. While etcd is down, only the follower keeps trying it.
 pub(super) async fn wait_for_connection(keys: &Keys) {
     pause_before_retry().await;
     keys.cluster.changes_from(None).await;
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::Instant;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn the_pause_grows_with_refusals_up_to_a_bound() {
+        fastrand::seed(1);
+        for (refusals, millis) in [(0, 100..=300), (2, 400..=1_200), (u32::MAX, 1_600..=4_800)] {
+            let began = Instant::now();
+            pause_after_refusals(refusals).await;
+            assert!(millis.contains(&began.elapsed().as_millis()), "{refusals}");
+        }
+    }
 }

@@ -100,8 +100,15 @@ impl StdError for Failure {}
 
 /// Whether `error` says that etcd is at its quota.
 pub(crate) fn is_full(error: &Error) -> bool {
-    let Error::Source(source) = error else { return false };
-    source
-        .downcast_ref::<Failure>()
-        .is_some_and(|failure| matches!(failure.causes[..], [(Cause::Full, _), ..]))
+    main_cause(error) == Some(&Cause::Full)
+}
+
+/// Whether `error` says that etcd has answered, and will not serve this process.
+pub(crate) fn is_refusal(error: &Error) -> bool {
+    matches!(main_cause(error), Some(Cause::Refused(_)))
+}
+
+fn main_cause(error: &Error) -> Option<&Cause> {
+    let Error::Source(source) = error else { return None };
+    source.downcast_ref::<Failure>()?.causes.first().map(|(cause, _)| cause)
 }
