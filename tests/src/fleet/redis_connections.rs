@@ -43,6 +43,8 @@ async fn redis_decides_at_once_after_it_has_lost_its_clients_its_scripts_or_ever
 
     for command in ["PING", "CLIENT KILL TYPE normal", "CLIENT KILL TYPE normal", "SCRIPT FLUSH"] {
         redis.run(command).await;
+        // The connections' tasks get a turn. A script that is sent before they see the close counts as lost.
+        sleep(ms(20)).await;
         assert_eq!(pair.burst(1, &[]).await, 2, "{command}");
     }
     assert_eq!(redis.permits("all").await, 8);
