@@ -14,7 +14,6 @@ pub use crate::source::storage::etcd::{
     copy::DiskCopy,
     layout::{Head, Member, PROTOCOL},
     lineage::{Choice, Lineage, Publication},
-    offer::Offer,
     registry::{Published, Registry},
 };
 pub use crate::source::storage::journal::Journal;

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep};
 use super::fleet_wait::{FleetWait, Verdict, name_some};
 use super::plan::StopKind;
 use super::preflight::{
-    Expected, blocked_by, check_none_is_ahead, obstacles, outdated_process, services_missing_in,
+    Expected, blocked_by, check_none_is_ahead, obstacles, process_of_first_release, services_missing_in,
 };
 use super::{Evacuation, Say};
 
@@ -54,8 +54,8 @@ pub(super) async fn inspect(
             if !missing.is_empty() {
                 say(&format!("warning: no process in `{to}` is registered for {}", name_some(&missing)));
             }
-            return Ok(match outdated_process(&members) {
-                Some(member) => StopKind::ForOutdatedProcess(member.id.clone()),
+            return Ok(match process_of_first_release(&members) {
+                Some(member) => StopKind::ForFirstRelease(member.id.clone()),
                 None if evacuation.whole_unit => StopKind::WholeUnitAsAsked,
                 None => StopKind::OnlyMoving,
             });

@@ -33,7 +33,7 @@ pub(super) enum StopKind {
     WholeUnitAsAsked,
     ForFolder,
     /// With the id of one process of 0.1.0.
-    ForOutdatedProcess(String),
+    ForFirstRelease(String),
 }
 
 /// One shift's edits, which can be made to whatever documents are stored at the time.
@@ -89,7 +89,7 @@ impl Plan {
     /// The journal of a run with this id.
     pub(super) fn journal(&self, stop: &StopKind, id: u64) -> Journal {
         // A process of 0.1.0 refuses the calls of running writes anyhow.
-        let draining = !matches!(stop, StopKind::ForOutdatedProcess(_));
+        let draining = !matches!(stop, StopKind::ForFirstRelease(_));
         Journal { only_moving: *stop == StopKind::OnlyMoving, draining, ..self.journal.clone() }.with_id(id)
     }
 
@@ -176,7 +176,7 @@ impl fmt::Display for StopKind {
             Self::OnlyMoving => f.write_str("only the writes of the users who move are stopped"),
             Self::WholeUnitAsAsked => write!(f, "{whole_unit}, as --whole-unit is given"),
             Self::ForFolder => write!(f, "{whole_unit}, because Java processes may read a policy folder too"),
-            Self::ForOutdatedProcess(id) => write!(f, "{whole_unit}, because {id} runs Liveway 0.1.0"),
+            Self::ForFirstRelease(id) => write!(f, "{whole_unit}, because {id} runs Liveway 0.1.0"),
         }
     }
 }

@@ -86,7 +86,7 @@ pub(super) fn services_missing_in<'a>(to: &str, from: &str, members: &'a [Member
 }
 
 /// A running process of 0.1.0, in any unit. As a caller or as a server, it takes the old unit for `READ`.
-pub(super) fn outdated_process(members: &[Member]) -> Option<&Member> {
+pub(super) fn process_of_first_release(members: &[Member]) -> Option<&Member> {
     members.iter().find(|member| member.alive && member.protocol < PROTOCOL)
 }
 

@@ -6,7 +6,7 @@ use crate::protocol::body::{Body, Recording};
 
 /// How much of a body is kept in case an HTTP/2 server, or a unit guard, turns out not to have taken the request.
 /// Unlike an HTTP/1.1 connection that fails, such a server may have been sent a whole window of the body by then.
-pub(crate) const HTTP2_RESEND_BYTES: usize = 1 << 20;
+pub(crate) const RESEND_BYTES: usize = 1 << 20;
 
 /// A request as it was before any attempt changed it.
 pub(crate) struct SavedRequest {

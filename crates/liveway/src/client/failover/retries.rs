@@ -16,7 +16,7 @@ use crate::client::failure::{AttemptFailure, OwnAnswer, reason_of};
 use crate::clock::{Nanos, SECOND, nanos, within};
 use crate::protocol::body::{Body, Peeked};
 use crate::protocol::error::CallErrorKind;
-use crate::protocol::saved::{HTTP2_RESEND_BYTES, SavedRequest};
+use crate::protocol::saved::{RESEND_BYTES, SavedRequest};
 
 /// How long a response is held back in case the rest of it is about to arrive.
 pub(in crate::client) const PEEK_TIME: Nanos = SECOND / 40;
@@ -210,7 +210,7 @@ fn bytes_to_keep(call: &Call<'_>, request: &Request<Body>) -> usize {
     let may_be_http2 =
         call.is_grpc || call.target.pool.has_http2_members || request.version() == Version::HTTP_2;
     let may_meet_shift = call.is_write && call.scope.rule.is_some();
-    let for_resend = if may_be_http2 || may_meet_shift { HTTP2_RESEND_BYTES } else { 0 };
+    let for_resend = if may_be_http2 || may_meet_shift { RESEND_BYTES } else { 0 };
     let for_retry = if call.retry.mode == Mode::Failover { call.settings().body_limit } else { 0 };
     for_resend.max(for_retry)
 }

@@ -34,7 +34,7 @@ use super::dial::Origin;
 use crate::protocol::body::Body;
 use crate::protocol::error::{CallError, CallErrorKind};
 use crate::protocol::http2::{remove_connection_fields, state_length};
-use crate::protocol::saved::{HTTP2_RESEND_BYTES, SavedRequest};
+use crate::protocol::saved::{RESEND_BYTES, SavedRequest};
 
 /// The most connections to one host that take new streams.
 const MAX_CONNECTIONS: usize = 256;
@@ -69,7 +69,7 @@ impl Http2Connections {
         prepare(&mut request).map_err(|cause| CallError::new(CallErrorKind::Request, cause))?;
         let head_size = HeadSize::of_request(&request);
         let announces_trailers = field(request.headers(), &TRAILER).is_some();
-        let saved = SavedRequest::of(&mut request, HTTP2_RESEND_BYTES);
+        let saved = SavedRequest::of(&mut request, RESEND_BYTES);
 
         let mut refusals = 0;
         let mut tries = 0;
