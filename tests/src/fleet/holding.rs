@@ -10,7 +10,10 @@ use axum::extract::Request;
 use futures_util::future::join_all;
 use liveway::internal::policy_in_force;
 use liveway::layer::{BalanceLayer, FailoverLayer, PropagateLayer, UnitLayer};
-use liveway::{Body, Builder, Governance};
+use liveway::{Body, Builder, Context, Governance};
+use orders_proto::orders_client::OrdersClient;
+use orders_proto::orders_server::OrdersServer;
+use orders_proto::{Order, Receipt, Shop};
 use serde_json::json;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
@@ -431,4 +434,31 @@ async fn a_gateway_routes_a_write_by_the_policy_that_has_admitted_it() {
         shift,
     );
     assert_eq!([bobs, alices], ["west", "west"]);
+}
+
+#[tokio::test]
+async fn a_tonic_call_that_loses_the_race_is_sent_again() {
+    let mut members = String::new();
+    let mut policies = Vec::new();
+    for (unit, stage) in [("east", Stage::Stopped), ("west", Stage::Moved)] {
+        let policy = Policy::at(stage);
+        let governance = policy.builder("svc", &format!("{unit}-a"), "").build().await.unwrap();
+        let shop = Shop(move |order: Order| {
+            std::future::ready(Ok(Receipt { text: format!("{} in {unit}", order.item), code: 0 }))
+        });
+        let app = axum::Router::new().fallback_service(OrdersServer::new(shop));
+        members += &format!("{}@{unit}-a ", serve(app.layer(governance.server_layer())).await);
+        policies.push(policy);
+    }
+    let policy = Policy::at(Stage::Before);
+    let caller = policy.builder("caller", "", &members).build().await.unwrap();
+
+    let catch_up = async {
+        calls_on_hold_become(1, &caller).await;
+        policy.advance(Stage::Moved, &caller).await;
+    };
+    let mut orders = OrdersClient::new(caller.channel("svc"));
+    let placing = orders.place(Order { item: "tea".into(), ..Order::default() });
+    let (receipt, ()) = tokio::join!(Context::new().with_user("alice").scope(placing), catch_up);
+    assert_eq!(receipt.unwrap().get_ref().text, "tea in west");
 }
