@@ -8,6 +8,7 @@ mod fleet;
 mod floors;
 mod operators;
 mod policy;
+mod protection;
 mod resilience;
 mod rig;
 mod routing;

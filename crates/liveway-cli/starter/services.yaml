@@ -19,4 +19,8 @@
           type: failover
           retryPolicy: { retry: 2, timeout: 2000, methods: [GET], errorCodes: [502, 503] }
         circuitBreakPolicies:
-          - { name: outliers, level: INSTANCE, errorCodes: [500, 502, 503], waitDurationInOpenState: 10 }
+          - name: outliers
+            level: INSTANCE
+            errorCodes: [500, 502, 503]
+            consecutiveFailures: 5 # so many in a row take an instance out, however well it did before
+            waitDurationInOpenState: 10

@@ -25,4 +25,7 @@
       type: failover
       retryPolicy: { retry: 2, timeout: 5s, attemptTimeout: 2s, methods: [GET], errorCodes: [502, 503, 504] }
     circuitBreakPolicies:
-      - { level: SERVICE, errorCodes: [500, 502, 503, 504], waitDurationInOpenState: 30s }
+      - level: SERVICE
+        errorCodes: [500, 502, 503, 504]
+        consecutiveFailures: 5 # so many in a row open it, however well the host did before
+        waitDurationInOpenState: 30s

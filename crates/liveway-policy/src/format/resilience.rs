@@ -174,6 +174,8 @@ object! {
         min_calls ["minCallsThreshold"]: Opt<i32>,
         /// The percentage of failures that opens it.
         failure_rate ["failureRateThreshold"]: Opt<f64>,
+        /// Failures in a row that open it, whatever the window holds.
+        consecutive_failures ["~consecutiveFailures"]: Opt<i32>,
         /// The percentage of slow calls that opens it.
         slow_rate ["slowCallRateThreshold"]: Opt<f64>,
         /// Milliseconds beyond which a call is slow.

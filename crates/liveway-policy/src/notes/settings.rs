@@ -10,6 +10,7 @@ pub(super) fn note_all(effective: &EffectivePolicy, instance_count: usize, repor
     }
     for breaker in &effective.breakers {
         note_breaker_that_cannot_open(breaker, instance_count as u32, report);
+        note_streak_without_codes(breaker, report);
     }
 }
 
@@ -47,4 +48,12 @@ fn note_breaker_that_cannot_open(breaker: &Breaker, instance_count: u32, report:
     };
     let message = format_args!("this INSTANCE breaker never opens: `outlierMaxPercent` spares {instances}");
     report.note("never-opens", &breaker.at, message, "set `level: SERVICE`, or `outlierMaxPercent: 100`");
+}
+
+/// Envoy's `consecutive_5xx` counts every 5xx, so its users do not expect to list them.
+fn note_streak_without_codes(breaker: &Breaker, report: &mut Report) {
+    if breaker.settings.consecutive_failures.is_some() && breaker.failure.is_empty() {
+        let message = "only transport errors and timeouts count towards `consecutiveFailures`";
+        report.note("no-error-codes", &breaker.at, message, "add `errorCodes: [500, 502, 503, 504]`");
+    }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::degrade::Degrade;
 use super::failure::{FailureFields, FailureTest};
 use super::scope::Scope;
-use super::setting::{implementation, time};
+use super::setting::{count, implementation, time};
 use crate::diagnostic::{Place, Report};
 use crate::format::resilience::{self as written, Level};
 use crate::format::{Opt, Seconds, WindowSize};
@@ -60,6 +60,8 @@ pub struct BreakerSettings {
     pub min_calls: u32,
     /// The percentage of failed calls that opens the breaker.
     pub failure_percent: f64,
+    /// This many failures in a row open the breaker, whatever its window holds.
+    pub consecutive_failures: Option<u32>,
     /// The percentage of slow calls that opens the breaker.
     pub slow_percent: f64,
     /// A call that takes longer than this is slow.
@@ -155,6 +157,7 @@ impl BreakerSettings {
             window,
             min_calls,
             failure_percent: percent(&breaker.failure_rate),
+            consecutive_failures: count(&breaker.consecutive_failures),
             slow_percent: percent(&breaker.slow_rate),
             slow_after: time(&breaker.slow_after).unwrap_or(DEFAULT_SLOW_AFTER),
             open_for: breaker.open_for.get().and_then(Seconds::positive).unwrap_or(DEFAULT_OPEN_FOR),
@@ -186,11 +189,6 @@ fn check_open_duration(breaker: &written::Breaker, report: &mut Report) {
         let help = "the unit is seconds; JoyLive read milliseconds up to 1.2";
         report.warn("suspicious-unit", &wait.at, message, help);
     }
-}
-
-/// Reads a count. One that is not above 0 is treated as absent.
-fn count(field: &Opt<i32>) -> Option<u32> {
-    field.get().filter(|&count| count > 0).map(|count| count as u32)
 }
 
 /// Reads a percentage, up to 100. One that is absent or not above 0 gives the default.

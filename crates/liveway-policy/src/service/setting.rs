@@ -1,4 +1,4 @@
-//! Readers for settings that several kinds of policy have: durations, and names of implementations.
+//! Readers for settings that several kinds of policy have: durations, counts, and names of implementations.
 
 use std::time::Duration;
 
@@ -9,6 +9,11 @@ use crate::format::{Millis, Opt};
 /// Reads a time. One that is not above 0 counts as absent.
 pub(super) fn time(field: &Opt<Millis>) -> Option<Duration> {
     field.get()?.positive()
+}
+
+/// Reads a count. One that is not above 0 counts as absent.
+pub(super) fn count(field: &Opt<i32>) -> Option<u32> {
+    field.get().filter(|&count| count > 0).map(|count| count as u32)
 }
 
 /// Looks up an implementation by its name, in which case, `_` and `-` do not count. The first of

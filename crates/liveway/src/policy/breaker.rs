@@ -88,6 +88,11 @@ impl Breaker {
         Self(self.0.with("failureRateThreshold", percent))
     }
 
+    /// Also opens it after so many failures in a row, however many successes came before them.
+    pub fn consecutive_failures(self, count: u32) -> Self {
+        Self(self.0.with("consecutiveFailures", count))
+    }
+
     /// Opens it when `percent` of the responses take longer than `time` to begin. The default is 50% and 10 seconds.
     pub fn slow_calls(self, percent: f64, time: Duration) -> Self {
         Self(self.0.with("slowCallRateThreshold", percent).with_time("slowCallDurationThreshold", time))

@@ -35,6 +35,8 @@ struct Inner {
     generation: u64,
     state: State,
     window: Window,
+    /// The failures since the last success, in this generation.
+    consecutive_failures: u32,
     /// The breaker's place under the outlier cap, held from when it opens until it closes.
     ejection: Option<Ejection>,
 }
@@ -152,9 +154,16 @@ impl Breaker {
             return;
         }
 
+        inner.consecutive_failures =
+            if call.failed > 0 { inner.consecutive_failures.saturating_add(1) } else { 0 };
+        let keeps_failing =
+            settings.consecutive_failures.is_some_and(|most| inner.consecutive_failures >= most);
+
         if let State::HalfOpen(probing) = &mut inner.state {
             probing.results.add(call);
-            if probing.is_decided(settings) {
+            if keeps_failing {
+                self.enter(inner, State::Open { since: now });
+            } else if probing.is_decided(settings) {
                 let next = state_after_probes(probing.results, settings, now);
                 self.enter(inner, next);
             }
@@ -165,7 +174,8 @@ impl Breaker {
         let shortcut = if total.is_spotless(settings.window) { inner.generation } else { NO_SHORTCUT };
         self.spotless_generation.store(shortcut, Release);
 
-        if total.calls >= settings.min_calls && total.reaches_threshold(settings) {
+        let has_bad_window = total.calls >= settings.min_calls && total.reaches_threshold(settings);
+        if keeps_failing || has_bad_window {
             inner.ejection = eject();
             if inner.ejection.is_some() {
                 self.enter(inner, State::Open { since: now });
@@ -240,6 +250,7 @@ impl Breaker {
     fn enter(&self, inner: &mut Inner, state: State) {
         inner.generation += 1;
         inner.state = state;
+        inner.consecutive_failures = 0;
         if state.phase() == Phase::Closed {
             inner.window = Window::default();
             inner.ejection = None;

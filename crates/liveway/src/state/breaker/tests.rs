@@ -14,6 +14,7 @@ const SETTINGS: BreakerSettings = BreakerSettings {
     window: Span::Calls(6),
     min_calls: 3,
     failure_percent: 50.0,
+    consecutive_failures: None,
     slow_percent: 75.0,
     slow_after: Duration::from_secs(1_000),
     open_for: Duration::from_secs(3),

@@ -8,7 +8,7 @@ use crate::clock::{Nanos, SECOND};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Tally {
     pub(super) calls: u32,
-    failed: u32,
+    pub(super) failed: u32,
     slow: u32,
 }
 
