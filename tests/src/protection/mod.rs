@@ -1,1 +1,2 @@
+mod adaptive;
 mod ejection;

@@ -139,7 +139,9 @@ object! {
         name ["name"]: Opt<Text>,
         /// Limits declared with one id share their counter.
         id ["id"]: Opt<Text>,
-        /// Requests in flight.
+        /// `Resilience4j` for a fixed limit, or `Adaptive` for one that follows the service's latency.
+        kind ["realizeType"]: Opt<Text>,
+        /// Requests in flight; the ceiling of an adaptive limit.
         limit ["maxConcurrency"]: Opt<i32>,
         /// Each combination of these values of a request is counted by itself.
         per ["~per"]: List<RequestKey>,
@@ -152,7 +154,7 @@ object! {
         /// Which requests are counted; all if empty.
         conditions ["conditions"]: List<Condition>,
     }
-    describes ["version", "realizeType", "strategyType"]
+    describes ["version", "strategyType"]
     ignores [
         "parameters" => "a concurrency limit has none",
         "actionParameters" => "a concurrency limit has none",

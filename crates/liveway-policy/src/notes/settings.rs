@@ -2,11 +2,14 @@
 
 use crate::diagnostic::Report;
 use crate::duration::to_text;
-use crate::service::{Algorithm, Breaker, EffectivePolicy, Level, RateLimit};
+use crate::service::{Algorithm, Breaker, ConcurrencyLimit, EffectivePolicy, Level, RateLimit};
 
 pub(super) fn note_all(effective: &EffectivePolicy, instance_count: usize, report: &mut Report) {
     for limit in &effective.rate_limits {
         note_small_burst(limit, report);
+    }
+    for limit in &effective.concurrency_limits {
+        note_unknown_kind(limit, report);
     }
     for breaker in &effective.breakers {
         note_breaker_that_cannot_open(breaker, instance_count as u32, report);
@@ -33,6 +36,13 @@ fn note_small_burst(limit: &RateLimit, report: &mut Report) {
             );
             report.note("small-burst", &limit.at, message, help);
         }
+    }
+}
+
+fn note_unknown_kind(limit: &ConcurrencyLimit, report: &mut Report) {
+    if let Some(kind) = &limit.unknown_kind {
+        let message = format_args!("`{}` is not implemented, so the limit is fixed", kind.value);
+        report.note("unknown-value", &kind.at, message, "write `Adaptive` or `Resilience4j`");
     }
 }
 

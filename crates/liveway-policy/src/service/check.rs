@@ -116,10 +116,12 @@ pub(super) fn clashing_ids(policies: &[EffectivePolicy], report: &mut Report) {
     });
     warn_if_counters_differ(rate_limits, report);
 
-    let concurrency_limits = policies
-        .iter()
-        .flat_map(|effective| &effective.concurrency_limits)
-        .map(|limit| Counter { key: &limit.key, size: (limit.limit, &limit.per), at: &limit.at });
+    let concurrency_limits =
+        policies.iter().flat_map(|effective| &effective.concurrency_limits).map(|limit| Counter {
+            key: &limit.key,
+            size: (limit.limit, limit.is_adaptive, &limit.per),
+            at: &limit.at,
+        });
     warn_if_counters_differ(concurrency_limits, report);
 }
 

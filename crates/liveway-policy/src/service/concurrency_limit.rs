@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use super::per::Per;
 use super::scope::{LimitIdentity, Scope};
-use super::setting::time;
+use super::setting::{fold_spelling, time};
+use crate::Text;
 use crate::compiler::Compiler;
 use crate::condition::Conditions;
 use crate::diagnostic::Place;
+use crate::format::At;
 use crate::format::resilience as written;
 
 /// A limit on requests in flight.
@@ -18,6 +20,10 @@ pub struct ConcurrencyLimit {
     pub key: Arc<str>,
     /// The most requests in flight. It is at least 1.
     pub limit: u32,
+    /// Whether `limit` is only the ceiling of a limit that follows the service's latency.
+    pub is_adaptive: bool,
+    /// A `realizeType` that names no kind of ours. The limit is then fixed.
+    pub(crate) unknown_kind: Option<At<Text>>,
     /// How long a request may wait for a permit.
     pub max_wait: Duration,
     /// The requests that are counted.
@@ -54,6 +60,25 @@ impl ConcurrencyLimit {
 
         let max_wait = time(&written.max_wait).unwrap_or_default();
         let per = Per::compile(&written.per, &written.max_keys, &mut compiler.report);
-        Some(Self { key, limit: limit as u32, max_wait, when, per, at: written.at.clone() })
+
+        let kind = fold_spelling(written.kind.text());
+        let is_adaptive = kind == "adaptive";
+        let is_known = is_adaptive || kind == "resilience4j";
+        let unknown_kind = written.kind.given().filter(|_| !is_known).cloned();
+        if is_adaptive {
+            let help = "Java services will keep to `maxConcurrency` alone";
+            compiler.report.java(written.kind.at(&written.at), "JoyLive has no adaptive limit", help);
+        }
+
+        Some(Self {
+            key,
+            limit: limit as u32,
+            is_adaptive,
+            unknown_kind,
+            max_wait,
+            when,
+            per,
+            at: written.at.clone(),
+        })
     }
 }

@@ -141,6 +141,12 @@ impl ConcurrencyLimit {
         Self(Fields::default().with("maxConcurrency", requests))
     }
 
+    /// A limit that falls below its `ceiling` when requests begin to queue inside the service, and rises again when
+    /// they stop.
+    pub fn adaptive(ceiling: u32) -> Self {
+        Self(Self::new(ceiling).0.with("realizeType", "Adaptive"))
+    }
+
     /// Names it in metrics.
     pub fn name(self, name: &str) -> Self {
         Self(self.0.with("name", name))

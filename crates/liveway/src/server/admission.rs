@@ -7,6 +7,7 @@ use liveway_policy::Refusal;
 use smallvec::SmallVec;
 
 use super::Steps;
+use super::adaptive_limit::{AdaptiveTickets, Ticket};
 use crate::BoxFuture;
 use crate::clock::{Clock, Nanos};
 use crate::context::{Context, RemovedKeys};
@@ -55,6 +56,7 @@ pub(super) struct Hold {
     pub(super) permits: SmallVec<[Permit; 2]>,
     /// The permits of a request that may open a socket. Its session can hold them for longer.
     pub(super) shared_permits: Option<Arc<[Permit]>>,
+    pub(super) adaptive_tickets: AdaptiveTickets,
     pub(super) write: Option<RunningWrite>,
 }
 
@@ -70,6 +72,7 @@ pub(super) type Wait = BoxFuture<Result<Waited, Refusal>>;
 pub(super) enum Waited {
     User(String),
     Permit(Permit),
+    AdaptiveTicket(Ticket),
     Turn,
     /// Redis has decided, and the request's turn has come unless it is refused.
     #[cfg(feature = "redis")]
@@ -125,6 +128,7 @@ impl Admission {
         match waited {
             Waited::User(user) => self.looked_up_user = Some(user),
             Waited::Permit(permit) => self.hold.permits.push(permit),
+            Waited::AdaptiveTicket(ticket) => self.hold.adaptive_tickets.add(ticket),
             Waited::Turn => {}
             #[cfg(feature = "redis")]
             Waited::SharedLimits(verdict, quota_headers) => {
@@ -146,6 +150,9 @@ impl Hold {
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.permits.is_empty() && self.shared_permits.is_none() && self.write.is_none()
+        self.permits.is_empty()
+            && self.shared_permits.is_none()
+            && self.adaptive_tickets.is_empty()
+            && self.write.is_none()
     }
 }

@@ -7,6 +7,7 @@
 //! `stack.rs` takes these steps in this order. Each concern has a file with its step and its public
 //! layer. A public layer is a [`ServerLayer`] with one step, and the whole stack is one with all.
 
+mod adaptive_limit;
 mod admission;
 pub(crate) mod concurrency_limit;
 mod connection;

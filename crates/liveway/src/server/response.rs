@@ -9,6 +9,7 @@ use http::{HeaderMap, Response, Version};
 use pin_project_lite::pin_project;
 use tower::BoxError;
 
+use super::adaptive_limit::Ending;
 use super::admission::{Admission, Hold};
 use super::shared::RefusedBy;
 use crate::context::Attached;
@@ -34,7 +35,8 @@ pub(super) struct Serving {
 impl Serving {
     #[inline]
     pub(super) fn new(admission: Admission, governance: GovernanceId) -> Self {
-        let Admission { context, owns_context, hold, timer, quota_headers, is_grpc, .. } = admission;
+        let Admission { context, owns_context, mut hold, timer, quota_headers, is_grpc, .. } = admission;
+        hold.adaptive_tickets.start();
         let context = if owns_context { Attached::new(context) } else { Attached::default() };
         Self { context, hold, timer, quota_headers, is_grpc, governance }
     }
@@ -49,6 +51,7 @@ impl Serving {
     #[inline]
     pub(super) fn end(&mut self, outcome: Outcome) {
         self.count(outcome);
+        self.hold.adaptive_tickets.end(Ending::Failed);
         self.hold.release();
     }
 
@@ -71,6 +74,9 @@ impl Serving {
         if let Some(outcome) = self.outcome_of_head(&response) {
             self.count(outcome);
         }
+        if !self.hold.adaptive_tickets.is_empty() {
+            self.tell_adaptive_limits(&response);
+        }
         if Unserved::may_be_in(&response, self.is_grpc) && !self.is_own_refusal(&response) {
             Unserved::remove(response.headers_mut());
         }
@@ -88,6 +94,25 @@ impl Serving {
             ..*self
         };
         response.map(|inner| Body::boxed(ServedBody { inner: Foreign { inner }, serving }))
+    }
+
+    fn tell_adaptive_limits<R: http_body::Body>(&mut self, response: &Response<R>) {
+        if self.is_own_refusal(response) {
+            self.hold.adaptive_tickets.end(Ending::Unmeasured);
+        } else {
+            self.hold.adaptive_tickets.answered(response, self.is_grpc);
+        }
+    }
+
+    /// Ends a request whose body has come whole, with or without `trailers`.
+    fn complete(&mut self, trailers: Option<&HeaderMap>) {
+        if !self.hold.adaptive_tickets.is_empty() {
+            let ending =
+                if self.is_grpc { trailers.map_or(Ending::Failed, Ending::of_grpc) } else { Ending::Served };
+            self.hold.adaptive_tickets.end(ending);
+        }
+        // Only a gRPC call is still uncounted here, and one that ends without trailers has failed.
+        self.end(trailers.map_or(Outcome::Error, grpc_outcome));
     }
 
     /// Whether a layer further in has refused the request, so that its handler has not run.
@@ -132,14 +157,13 @@ impl<R: http_body::Body<Error: Into<BoxError>>> http_body::Body for ServedBody<R
         let mut this = self.project();
         let frame = ready!(this.serving.in_context(|| this.inner.as_mut().poll_frame(cx)));
 
-        // Only a gRPC call is still uncounted here, and one that ends without trailers has failed.
         match &frame {
-            Some(Ok(frame)) => match frame.trailers_ref() {
-                Some(trailers) => this.serving.end(grpc_outcome(trailers)),
-                None if this.inner.is_end_stream() => this.serving.end(Outcome::Error),
-                None => {}
-            },
-            Some(Err(_)) | None => this.serving.end(Outcome::Error),
+            Some(Ok(frame)) if frame.is_trailers() || this.inner.is_end_stream() => {
+                this.serving.complete(frame.trailers_ref());
+            }
+            Some(Ok(_)) => {}
+            Some(Err(_)) => this.serving.end(Outcome::Error),
+            None => this.serving.complete(None),
         }
         Poll::Ready(frame)
     }

@@ -119,6 +119,12 @@ pub(super) const METRICS: &[Metric] = &[
         read: permits_in_use,
     },
     Metric {
+        name: "liveway.adaptive_limit",
+        description: "The requests that an adaptive concurrency limit now lets run at once.",
+        kind: Kind::Gauge,
+        read: adaptive_limits,
+    },
+    Metric {
         name: "liveway.limit_keys",
         description: "Keys that a limit with `per` remembers, up to its `maxKeys`.",
         kind: Kind::Gauge,
@@ -169,6 +175,14 @@ fn attempts_in_flight(view: &View, emit: Emit<'_>) {
 fn permits_in_use(view: &View, emit: Emit<'_>) {
     for limiter in view.provided_services.concurrency_limiters() {
         emit(&[("limit", &limiter.key)], limiter.usage().in_use.into());
+    }
+}
+
+fn adaptive_limits(view: &View, emit: Emit<'_>) {
+    for limiter in view.provided_services.concurrency_limiters() {
+        if let Some(adaptive) = &limiter.adaptive {
+            emit(&[("limit", &limiter.key)], adaptive.usage().limit.into());
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! Concurrency limits.
 
+mod adaptive;
 mod permits;
 
 use std::sync::Arc;
@@ -8,9 +9,13 @@ use liveway_policy::keys::Keys;
 use liveway_policy::request::Request;
 use liveway_policy::service::ConcurrencyLimit;
 
+pub(crate) use self::adaptive::{AdaptiveLimit, Sample};
 pub(crate) use self::permits::{Permit, Permits, Usage};
 use super::key_table::{KeyTable, Spending, Spent};
 use crate::clock::Nanos;
+
+/// The ceiling of an adaptive limit whose `maxConcurrency` is for each key, and so bounds no total.
+const CEILING_OVER_ALL_KEYS: u32 = 1 << 20;
 
 /// All the permits of one concurrency limit.
 pub(crate) struct ConcurrencyLimiter {
@@ -20,6 +25,8 @@ pub(crate) struct ConcurrencyLimiter {
     unkeyed: Arc<Permits>,
     /// `None` if the limit has no `per`.
     pub(crate) by_key: Option<KeyTable<Arc<Permits>>>,
+    /// If the limit is adaptive, a request also needs one of these permits. They are for all keys together.
+    pub(crate) adaptive: Option<Arc<AdaptiveLimit>>,
 }
 
 impl ConcurrencyLimiter {
@@ -27,9 +34,11 @@ impl ConcurrencyLimiter {
     ///
     /// The earlier permits are resized and not replaced, because running requests hold them.
     pub(crate) fn for_limit(earlier: Option<&Arc<Self>>, limit: &ConcurrencyLimit, now: Nanos) -> Arc<Self> {
+        let adaptive = limit.is_adaptive.then(|| adaptive_limit(earlier, limit, now));
         if let Some(earlier) = earlier {
             earlier.resize(limit.limit);
-            if earlier.by_key.as_ref().map(|table| &table.per) == limit.per.as_ref() {
+            let has_same_keys = earlier.by_key.as_ref().map(|table| &table.per) == limit.per.as_ref();
+            if has_same_keys && earlier.adaptive.is_some() == limit.is_adaptive {
                 return earlier.clone();
             }
         }
@@ -40,7 +49,7 @@ impl ConcurrencyLimiter {
             KeyTable::new(per, 0, fresh()).with_keys_of(earlier_table, now, Arc::clone)
         });
         let unkeyed = earlier.map_or_else(fresh, |earlier| earlier.unkeyed.clone());
-        Arc::new(Self { key: limit.key.clone(), unkeyed, by_key })
+        Arc::new(Self { key: limit.key.clone(), unkeyed, by_key, adaptive })
     }
 
     /// Does `work` with the permits of a request's key. `now` is called only if the request has a key.
@@ -78,6 +87,22 @@ impl ConcurrencyLimiter {
         if let Some(table) = &self.by_key {
             table.for_each(|permits| permits.resize(limit));
         }
+    }
+}
+
+/// The adaptive part of `limit`. It keeps what the `earlier` limiter has learnt.
+fn adaptive_limit(
+    earlier: Option<&Arc<ConcurrencyLimiter>>,
+    limit: &ConcurrencyLimit,
+    now: Nanos,
+) -> Arc<AdaptiveLimit> {
+    let ceiling = if limit.per.is_some() { CEILING_OVER_ALL_KEYS.max(limit.limit) } else { limit.limit };
+    match earlier.and_then(|earlier| earlier.adaptive.clone()) {
+        Some(adaptive) => {
+            adaptive.set_ceiling(ceiling);
+            adaptive
+        }
+        None => AdaptiveLimit::new(ceiling, now),
     }
 }
 
