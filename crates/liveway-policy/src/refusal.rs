@@ -117,6 +117,8 @@ reasons! {
     HeadTooLarge = "head_too_large", StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, grpc::RESOURCE_EXHAUSTED;
     /// This process has no file descriptor, port or memory left for a connection.
     OutOfResources = "out_of_resources", StatusCode::SERVICE_UNAVAILABLE, grpc::UNAVAILABLE;
+    /// A load limit was reached.
+    LoadLimited = "load_limited", StatusCode::TOO_MANY_REQUESTS, grpc::RESOURCE_EXHAUSTED;
 }
 
 impl fmt::Display for Reason {

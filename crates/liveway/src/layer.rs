@@ -10,10 +10,10 @@
 //! | [`ContextLayer`] | [`FailoverLayer`] |
 //! | [`TagLayer`] | [`BreakerLayer`] |
 //! | [`PermissionLayer`] | [`CallLimitLayer`] |
-//! | [`ConcurrencyLimitLayer`] | [`UnitLayer`] |
-//! | [`RateLimitLayer`] | [`TagRouteLayer`] |
-//! | [`UnitGuardLayer`] | [`LaneLayer`] |
-//! | | [`BalanceLayer`] |
+//! | [`LoadLimitLayer`] | [`UnitLayer`] |
+//! | [`ConcurrencyLimitLayer`] | [`TagRouteLayer`] |
+//! | [`RateLimitLayer`] | [`LaneLayer`] |
+//! | [`UnitGuardLayer`] | [`BalanceLayer`] |
 //! | | [`FaultLayer`] |
 //! | | [`PropagateLayer`] |
 //!
@@ -50,6 +50,7 @@ pub use crate::client::tag_route::TagRouteLayer;
 pub use crate::client::unit::UnitLayer;
 pub use crate::server::concurrency_limit::ConcurrencyLimitLayer;
 pub use crate::server::context::ContextLayer;
+pub use crate::server::load_limit::LoadLimitLayer;
 pub use crate::server::permission::PermissionLayer;
 pub use crate::server::rate_limit::RateLimitLayer;
 pub use crate::server::tag::TagLayer;

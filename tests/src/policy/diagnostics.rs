@@ -177,7 +177,11 @@ fn faults_of_a_service_are_found() {
             "warning duplicate",
             "this `id` too",
         ),
-        ("loadLimitPolicies: [{cpuUsage: 80}]", "warning no-effect", "loadLimitPolicies"),
+        ("loadLimitPolicies: [{name: shed}]", "warning no-effect", "no `throttles`"),
+        ("loadLimitPolicies: {throttles: {cpuUsage: 80}}", "warning no-effect", "`ratio`"),
+        ("loadLimitPolicies: {throttles: {ratio: 30}}", "warning always-fires", "30%"),
+        ("loadLimitPolicies: {cpuUsage: 0.8}", "warning always-fires", "idle"),
+        ("loadLimitPolicies: {cpuUsage: 150}", "warning never-matches", "100"),
         ("authPolicy: {type: token}", "error unsupported", "authenticate"),
         ("clusterPolicy: {retryPolicy: {retry: 2}}", "warning no-effect", "failover"),
         (

@@ -1,2 +1,3 @@
 mod adaptive;
 mod ejection;
+mod load_limits;

@@ -162,6 +162,37 @@ object! {
 }
 
 object! {
+    /// A limit that refuses a share of the requests while the machine is busy.
+    LoadLimit {
+        /// Names it in refusals.
+        name ["name"]: Opt<Text>,
+        /// Of those that fire, the one with the highest ratio counts.
+        throttles ["throttles"]: List<Throttle>,
+        /// The old form of a throttle's `cpuUsage`, with a ratio of 100.
+        cpu ["cpuUsage"]: Opt<f64>,
+        /// The old form of a throttle's `loadUsage`, with a ratio of 100.
+        load ["loadUsage"]: Opt<f64>,
+        /// Whether all conditions must hold, or one.
+        relation ["relationType"]: Opt<Relation>,
+        /// Which requests may be refused; all if empty.
+        conditions ["conditions"]: List<Condition>,
+    }
+    describes ["id", "version", "realizeType"]
+}
+
+object! {
+    /// A share of requests to refuse once all the thresholds that it names are reached.
+    Throttle {
+        /// The percentage of the CPU that the process may use.
+        cpu ["cpuUsage"]: Opt<f64>,
+        /// The machine's load average over one minute.
+        load ["loadUsage"]: Opt<f64>,
+        /// The percentage of requests that are refused.
+        ratio ["ratio"]: Opt<f64>,
+    }
+}
+
+object! {
     /// A circuit breaker.
     Breaker {
         /// Names its state across reloads and in metrics.

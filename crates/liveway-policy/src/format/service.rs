@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::condition::{Condition, Relation, RequestKey};
 use super::lane::Fallback;
 use super::resilience::{
-    Breaker, ClusterPolicy, ConcurrencyLimit, Fault, Permission, RateLimit, RetryPolicy,
+    Breaker, ClusterPolicy, ConcurrencyLimit, Fault, LoadLimit, Permission, RateLimit, RetryPolicy,
 };
 use super::space::MatchType;
 use super::table::Table;
@@ -143,6 +143,8 @@ object! {
         rate_limits ["rateLimitPolicies"]: List<RateLimit>,
         /// Limits on requests in flight.
         concurrency_limits ["concurrencyLimitPolicies"]: List<ConcurrencyLimit>,
+        /// Limits that refuse requests while the machine is busy.
+        load_limits ["loadLimitPolicies"]: List<LoadLimit>,
         /// Circuit breakers, applied by callers.
         breakers ["circuitBreakPolicies", "~circuitBreakerPolicies"]: List<Breaker>,
         /// Who may call.
@@ -153,7 +155,6 @@ object! {
         auth_policy ["authPolicy"]: Opt<Any>,
     }
     describes ["id", "version"]
-    ignores ["loadLimitPolicies" => "Liveway does not limit by CPU or load average"]
 }
 
 object! {

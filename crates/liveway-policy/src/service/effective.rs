@@ -12,6 +12,7 @@ use super::concurrency_limit::ConcurrencyLimit;
 use super::fault::Fault;
 use super::lane::LanePolicy;
 use super::live::Live;
+use super::load_limit::LoadLimit;
 use super::per::Per;
 use super::permission::{Permissions, refuse_authentication};
 use super::rate_limit::RateLimit;
@@ -39,6 +40,7 @@ pub struct EffectivePolicy {
     pub balance: Balance,
     pub rate_limits: Vec<RateLimit>,
     pub concurrency_limits: Vec<ConcurrencyLimit>,
+    pub load_limits: Vec<LoadLimit>,
     pub breakers: Vec<Breaker>,
     pub faults: Vec<Fault>,
     /// Whether there is a permission, or a limit with conditions or `per`. Either may read the routing keys.
@@ -91,6 +93,8 @@ impl EffectivePolicy {
         let concurrency_keys = concurrency_limits.iter().flat_map(|limit| &limit.per);
         let limits_by_client_ip = rate_keys.chain(concurrency_keys).any(Per::reads_client_ip);
 
+        let load_limits =
+            policy.load_limits.iter().map(|limit| LoadLimit::compile(limit, compiler)).collect();
         let faults = Fault::compile_all(&policy.faults, compiler);
         let lanes = LanePolicy::compile_all(&policy.lanes, scope.lanes, &mut compiler.report);
         let routes = TagRule::compile_all(&policy.routes, destinations, compiler);
@@ -103,6 +107,7 @@ impl EffectivePolicy {
             balance: balance.unwrap_or_default(),
             rate_limits,
             concurrency_limits,
+            load_limits,
             has_instance_breakers: breakers.iter().any(|breaker| breaker.level == Level::Instance),
             breakers,
             faults,
@@ -160,6 +165,7 @@ impl EffectivePolicy {
 
 fn has_inbound_conditions(policy: &ServicePolicy) -> bool {
     !policy.permissions.is_empty()
+        || policy.load_limits.iter().any(|limit| !limit.conditions.is_empty())
         || policy.rate_limits.iter().any(|limit| !limit.conditions.is_empty() || !limit.per.is_empty())
         || policy.concurrency_limits.iter().any(|limit| !limit.conditions.is_empty() || !limit.per.is_empty())
 }

@@ -40,6 +40,7 @@ fn unfollowed_settings(policy: &ServicePolicy) -> impl Iterator<Item = (&'static
         ("healthPolicy", policy.health.as_ref().map(|health| &health.at)),
         ("routePolicies", policy.routes.first().map(|route| &route.at)),
         ("concurrencyLimitPolicies", policy.concurrency_limits.first().map(|limit| &limit.at)),
+        ("loadLimitPolicies", policy.load_limits.first().map(|limit| &limit.at)),
         ("permissionPolicies", policy.permissions.first().map(|permission| &permission.at)),
     ];
     settings.into_iter().filter_map(|(field, at)| Some((field, at?)))

@@ -14,6 +14,7 @@ use crate::client::unit::UnitLayer;
 use crate::client::{ClientLayer, Steps as ClientSteps};
 use crate::server::concurrency_limit::ConcurrencyLimitLayer;
 use crate::server::context::ContextLayer;
+use crate::server::load_limit::LoadLimitLayer;
 use crate::server::permission::PermissionLayer;
 use crate::server::rate_limit::RateLimitLayer;
 use crate::server::tag::TagLayer;
@@ -48,6 +49,13 @@ impl PermissionLayer {
     /// The layer, under this governance.
     pub fn new(governance: &Governance) -> Self {
         Self(governance.server_steps(ServerSteps::PERMISSION))
+    }
+}
+
+impl LoadLimitLayer {
+    /// The layer, under this governance.
+    pub fn new(governance: &Governance) -> Self {
+        Self(governance.server_steps(ServerSteps::LOAD_LIMIT))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::fields::Fields;
-use super::{Balancer, Breaker, ConcurrencyLimit, Key, RateLimit, Retry};
+use super::{Balancer, Breaker, ConcurrencyLimit, Key, LoadLimit, RateLimit, Retry};
 
 /// What applies to a [`Service`](super::Service), or to one of its paths or methods. The service applies the limits
 /// itself, and its callers apply the rest.
@@ -53,6 +53,11 @@ impl Policy {
     /// Adds a limit on the requests that run at once.
     pub fn concurrency_limit(self, limit: ConcurrencyLimit) -> Self {
         Self(self.0.with_item("concurrencyLimitPolicies", limit.0))
+    }
+
+    /// Adds a limit that refuses requests while the machine is busy.
+    pub fn load_limit(self, limit: LoadLimit) -> Self {
+        Self(self.0.with_item("loadLimitPolicies", limit.0))
     }
 
     /// Sets how a call's instance is chosen.

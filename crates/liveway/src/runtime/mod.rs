@@ -10,6 +10,7 @@ mod inputs;
 mod instance_list;
 #[cfg(feature = "opentelemetry")]
 mod latency;
+pub(crate) mod load;
 pub(crate) mod outage;
 pub(crate) mod provided;
 pub(crate) mod quota_headers;

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use liveway_policy::load::Policy;
 use liveway_policy::request::Request;
-use liveway_policy::service::Service;
+use liveway_policy::service::{Load, Service};
 use liveway_policy::snapshot::Here;
 use liveway_policy::{Map, Text};
 
 use super::handover::Handover;
+use super::load::LoadMonitor;
 use crate::clock::Nanos;
 use crate::state::concurrency::ConcurrencyLimiter;
 use crate::state::rate_limit::RateLimiter;
@@ -20,6 +21,8 @@ pub(crate) struct ProvidedServices {
     own: ProvidedService,
     /// The `RPC_INTERFACE` services by name. This process may provide any of them.
     interfaces: Map<Text, ProvidedService>,
+    /// `None` if none of the services has a load limit.
+    load_monitor: Option<Arc<LoadMonitor>>,
 }
 
 /// A service with its limiters.
@@ -64,7 +67,20 @@ impl ProvidedServices {
         for service in policy.services.list.iter().filter(|service| service.is_interface()) {
             interfaces.insert(service.name.clone(), with_limits(service.clone()));
         }
-        Self { own, interfaces }
+
+        let has_load_limit = std::iter::once(&own)
+            .chain(interfaces.values())
+            .flat_map(|provided| &provided.service.effective_policies)
+            .any(|effective| !effective.load_limits.is_empty());
+        let earlier_monitor = earlier.and_then(|earlier| earlier.load_monitor.clone());
+        let load_monitor = has_load_limit.then(|| earlier_monitor.unwrap_or_else(LoadMonitor::start));
+        Self { own, interfaces, load_monitor }
+    }
+
+    /// How busy the machine is. That is measured only while there is a load limit.
+    #[inline]
+    pub(crate) fn load(&self) -> Load {
+        self.load_monitor.as_ref().map(|monitor| monitor.load()).unwrap_or_default()
     }
 
     /// The interface that the request calls, if the policy has it, and otherwise this process's own service.

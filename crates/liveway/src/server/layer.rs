@@ -19,8 +19,8 @@ use crate::telemetry::trace::has_tracer;
 /// The server stack, from [`Governance::server_layer`](crate::Governance::server_layer), or some
 /// [parts](crate::layer) of it.
 ///
-/// It reads the request's [`Context`](crate::Context), then applies permissions, concurrency limits,
-/// rate limits and the unit guard. A refusal is a response, so the service's error type stays as it is.
+/// It reads the request's [`Context`](crate::Context), then applies permissions, load limits,
+/// concurrency limits, rate limits and the unit guard. A refusal is a response, so the service's error type stays as it is.
 ///
 /// ```
 /// # #[tokio::main] async fn main() -> Result<(), liveway::Error> {

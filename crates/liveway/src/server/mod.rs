@@ -1,7 +1,8 @@
 //! The server stack:
 //!
 //! ```text
-//! context -> [edge: strip] -> find user, tag lane -> permission -> concurrency limit -> rate limit -> unit guard -> app
+//! context -> [edge: strip] -> find user, tag lane -> permission
+//!         -> load limit -> concurrency limit -> rate limit -> unit guard -> app
 //! ```
 //!
 //! `stack.rs` takes these steps in this order. Each concern has a file with its step and its public
@@ -15,6 +16,7 @@ pub(crate) mod context;
 mod edge;
 mod future;
 mod layer;
+pub(crate) mod load_limit;
 pub(crate) mod permission;
 mod policies;
 pub(crate) mod rate_limit;

@@ -9,7 +9,7 @@ use super::admission::{Admission, Verdict};
 use super::connection::{connection, policy_request, warn_of_unknown_client};
 use super::policies::Policies;
 use super::shared::OuterLayers;
-use super::{Steps, concurrency_limit, context, edge, permission, rate_limit, tag, unit_guard};
+use super::{Steps, concurrency_limit, context, edge, load_limit, permission, rate_limit, tag, unit_guard};
 use crate::runtime::store::Store;
 use crate::runtime::view::View;
 
@@ -109,6 +109,7 @@ fn apply_policy<B>(
 
     // Permissions come first, so that a caller who is not allowed uses up no limit.
     permission::check(admission, policies, &request)?;
+    load_limit::check(admission, policies, &request, view)?;
     if let Verdict::Wait(permit) =
         concurrency_limit::acquire(admission, policies, &request, view.settings.clock)?
     {

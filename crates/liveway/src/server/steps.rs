@@ -13,6 +13,7 @@ bitflags::bitflags! {
         const EDGE = 1 << 6;
         /// The unit guard, for writes only.
         const WRITE_GUARD = 1 << 7;
+        const LOAD_LIMIT = 1 << 8;
     }
 }
 

@@ -125,6 +125,18 @@ pub(super) const METRICS: &[Metric] = &[
         read: adaptive_limits,
     },
     Metric {
+        name: "liveway.cpu_usage_percent",
+        description: "The CPU in use, of what this process may have. It is measured while there is a load limit.",
+        kind: Kind::Gauge,
+        read: |view, emit| if_measured(view.provided_services.load().cpu_percent, emit),
+    },
+    Metric {
+        name: "liveway.load_average",
+        description: "The machine's load average, rounded down. It is measured while there is a load limit.",
+        kind: Kind::Gauge,
+        read: |view, emit| if_measured(view.provided_services.load().average, emit),
+    },
+    Metric {
         name: "liveway.limit_keys",
         description: "Keys that a limit with `per` remembers, up to its `maxKeys`.",
         kind: Kind::Gauge,
@@ -183,6 +195,12 @@ fn adaptive_limits(view: &View, emit: Emit<'_>) {
         if let Some(adaptive) = &limiter.adaptive {
             emit(&[("limit", &limiter.key)], adaptive.usage().limit.into());
         }
+    }
+}
+
+fn if_measured(measure: Option<f64>, emit: Emit<'_>) {
+    if let Some(measure) = measure {
+        emit(&[], measure as u64);
     }
 }
 
