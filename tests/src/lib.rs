@@ -2,6 +2,7 @@
 //! randomness; the rest runs on loopback sockets, against real processes, etcd and Redis.
 #![cfg(test)]
 
+mod callers;
 mod composition;
 mod edge;
 mod fleet;

@@ -13,6 +13,11 @@ use crate::error::{BoxError, Reported, Result};
 /// A diagnostic at or next to a longer line is printed without quoting its source.
 const MAX_QUOTED_LINE_BYTES: usize = 240;
 
+/// A file that has one of these, in any case, may hold a secret. None of its lines is quoted, since a file with a
+/// fault cannot be trusted to have the secret where it belongs.
+const SIGNS_OF_A_SECRET: [&str; 7] =
+    ["authpolicy", "authorized", "tokenpolic", "jwtpolic", "secretkey", "password", "pass="];
+
 /// Prints a line, or several, to standard output. Control characters are replaced.
 pub(crate) fn print(text: impl Display) -> Result {
     let is_unsafe = |letter: char| letter.is_control() && letter != '\n';
@@ -49,8 +54,9 @@ pub(crate) fn write_diagnostics(
 /// Draws diagnostics with the lines that they point at.
 struct Renderer<'a> {
     handler: GraphicalReportHandler,
-    /// The text of each file that has been quoted, by its name, so that it is made printable only once.
-    sources: HashMap<&'a str, Arc<NamedSource<String>>>,
+    /// The text of each file that has been quoted, by its name, so that it is made printable only once. It is
+    /// `None` for a file that may hold a secret.
+    sources: HashMap<&'a str, Option<Arc<NamedSource<String>>>>,
 }
 
 impl<'a> Renderer<'a> {
@@ -72,10 +78,10 @@ impl<'a> Renderer<'a> {
 
         let rest_of_line = after.lines().next().unwrap_or_default();
         let underline = LabeledSpan::underline((span.start, span.len().min(rest_of_line.len())));
-        let source = self
-            .sources
-            .entry(diagnostic.file())
-            .or_insert_with(|| Arc::new(NamedSource::new(diagnostic.file(), printable(text))));
+        let source = self.sources.entry(diagnostic.file()).or_insert_with(|| {
+            (!may_hold_secret(text)).then(|| Arc::new(NamedSource::new(diagnostic.file(), printable(text))))
+        });
+        let source = source.as_ref()?;
         let report =
             miette::Report::new(to_miette(diagnostic).with_label(underline)).with_source_code(source.clone());
 
@@ -83,6 +89,13 @@ impl<'a> Renderer<'a> {
         self.handler.render_report(&mut rendered, report.as_ref()).ok()?;
         Some(rendered)
     }
+}
+
+fn may_hold_secret(text: &str) -> bool {
+    let text = text.to_ascii_lowercase();
+    let has_credentials_in_url =
+        text.lines().any(|line| line.split_once("://").is_some_and(|(_, rest)| rest.contains('@')));
+    has_credentials_in_url || SIGNS_OF_A_SECRET.iter().any(|sign| text.contains(sign))
 }
 
 fn to_miette(diagnostic: &Diagnostic) -> MietteDiagnostic {

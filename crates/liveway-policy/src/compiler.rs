@@ -13,11 +13,13 @@ pub(crate) struct Compiler {
     /// The regular expressions that have been compiled so far.
     pub(crate) patterns: Patterns,
     pub(crate) options: Options,
+    /// How many keys for JWTs have been compiled so far.
+    pub(crate) jwt_count: usize,
 }
 
 impl Compiler {
     pub(crate) fn new(options: Options) -> Self {
-        Self { report: Report::new(options.java), patterns: Patterns::default(), options }
+        Self { report: Report::new(options.java), patterns: Patterns::default(), options, jwt_count: 0 }
     }
 }
 

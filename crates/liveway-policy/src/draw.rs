@@ -10,6 +10,8 @@ pub(crate) type Weights = SmallVec<[u64; 8]>;
 /// A step of a decision, under which `explain` lists its notes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
+    /// A gateway checks who its client is, or shows a service who it is itself.
+    Authentication,
     /// A gateway finds the service to call.
     Cluster,
     /// An edge finds the request's user.

@@ -16,6 +16,7 @@ mod grpc {
     pub(super) const UNIMPLEMENTED: u16 = 12;
     pub(super) const INTERNAL: u16 = 13;
     pub(super) const UNAVAILABLE: u16 = 14;
+    pub(super) const UNAUTHENTICATED: u16 = 16;
 }
 
 /// Declares `Reason` from one table, so that no variant can be missing from `Reason::ALL`.
@@ -119,6 +120,10 @@ reasons! {
     OutOfResources = "out_of_resources", StatusCode::SERVICE_UNAVAILABLE, grpc::UNAVAILABLE;
     /// A load limit was reached.
     LoadLimited = "load_limited", StatusCode::TOO_MANY_REQUESTS, grpc::RESOURCE_EXHAUSTED;
+    /// The request does not prove who its caller is.
+    Unauthenticated = "unauthenticated", StatusCode::UNAUTHORIZED, grpc::UNAUTHENTICATED;
+    /// This process has no credential that the service would accept.
+    NoCredential = "no_credential", StatusCode::UNAUTHORIZED, grpc::UNAUTHENTICATED;
 }
 
 impl fmt::Display for Reason {
@@ -142,6 +147,7 @@ pub struct Refusal {
 struct Details {
     cause: Option<String>,
     retry_after: Option<Duration>,
+    challenge: Option<&'static str>,
 }
 
 impl Refusal {
@@ -161,6 +167,17 @@ impl Refusal {
     #[cold]
     pub fn because(mut self, cause: impl fmt::Display) -> Self {
         self.details.get_or_insert_default().cause = Some(cause.to_string());
+        self
+    }
+
+    /// The value of the `WWW-Authenticate` header that goes with the refusal.
+    #[doc(hidden)]
+    pub fn challenge(&self) -> Option<&'static str> {
+        self.details.as_ref()?.challenge
+    }
+
+    pub(crate) fn with_challenge(mut self, challenge: &'static str) -> Self {
+        self.details.get_or_insert_default().challenge = Some(challenge);
         self
     }
 

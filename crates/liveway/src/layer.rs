@@ -9,13 +9,14 @@
 //! |---|---|
 //! | [`ContextLayer`] | [`FailoverLayer`] |
 //! | [`TagLayer`] | [`BreakerLayer`] |
-//! | [`PermissionLayer`] | [`CallLimitLayer`] |
-//! | [`LoadLimitLayer`] | [`UnitLayer`] |
-//! | [`ConcurrencyLimitLayer`] | [`TagRouteLayer`] |
-//! | [`RateLimitLayer`] | [`LaneLayer`] |
-//! | [`UnitGuardLayer`] | [`BalanceLayer`] |
-//! | | [`FaultLayer`] |
+//! | [`AuthenticationLayer`] | [`CallLimitLayer`] |
+//! | [`PermissionLayer`] | [`UnitLayer`] |
+//! | [`LoadLimitLayer`] | [`TagRouteLayer`] |
+//! | [`ConcurrencyLimitLayer`] | [`LaneLayer`] |
+//! | [`RateLimitLayer`] | [`BalanceLayer`] |
+//! | [`UnitGuardLayer`] | [`FaultLayer`] |
 //! | | [`PropagateLayer`] |
+//! | | [`CredentialLayer`] |
 //!
 //! # Stacking server layers
 //!
@@ -42,12 +43,14 @@
 pub use crate::client::balance::BalanceLayer;
 pub use crate::client::breaker::BreakerLayer;
 pub use crate::client::call_limit::CallLimitLayer;
+pub use crate::client::credential::CredentialLayer;
 pub use crate::client::failover::FailoverLayer;
 pub use crate::client::fault::FaultLayer;
 pub use crate::client::lane::LaneLayer;
 pub use crate::client::propagate::PropagateLayer;
 pub use crate::client::tag_route::TagRouteLayer;
 pub use crate::client::unit::UnitLayer;
+pub use crate::server::authentication::AuthenticationLayer;
 pub use crate::server::concurrency_limit::ConcurrencyLimitLayer;
 pub use crate::server::context::ContextLayer;
 pub use crate::server::load_limit::LoadLimitLayer;

@@ -34,6 +34,7 @@
 //! | `tls` | yes | `https` instances, with rustls |
 //! | `tonic` | | the peer from tonic's server; the server layer around a single tonic service |
 //! | `descriptors` | | reading and writing gRPC messages for policies |
+//! | `jwt` | | authentication by JWT; tokens need no feature |
 //! | `reqwest` | | `ReqwestMiddleware` |
 //! | `gateway` | | the edge proxy and its admin API |
 //! | `dns`, `etcd` | | those sources; building `etcd` needs `protoc` and its standard `.proto` files (on Debian, `protobuf-compiler` and `libprotobuf-dev`) |

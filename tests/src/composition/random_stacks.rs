@@ -22,10 +22,11 @@ enum Step {
     Balance,
     Fault,
     Propagate,
+    Credential,
 }
 
 impl Step {
-    const ALL: [Self; 9] = [
+    const ALL: [Self; 10] = [
         Self::Failover,
         Self::Breaker,
         Self::CallLimit,
@@ -35,6 +36,7 @@ impl Step {
         Self::Balance,
         Self::Fault,
         Self::Propagate,
+        Self::Credential,
     ];
 
     fn layer(self, governance: &Governance) -> ClientLayer {
@@ -47,6 +49,7 @@ impl Step {
             Self::Lane => LaneLayer::new(governance).into(),
             Self::Balance => BalanceLayer::new(governance).into(),
             Self::Fault => FaultLayer::new(governance).into(),
+            Self::Credential => CredentialLayer::new(governance).into(),
             Self::Propagate => PropagateLayer::new(governance).into(),
         }
     }

@@ -182,7 +182,6 @@ fn faults_of_a_service_are_found() {
         ("loadLimitPolicies: {throttles: {ratio: 30}}", "warning always-fires", "30%"),
         ("loadLimitPolicies: {cpuUsage: 0.8}", "warning always-fires", "idle"),
         ("loadLimitPolicies: {cpuUsage: 150}", "warning never-matches", "100"),
-        ("authPolicy: {type: token}", "error unsupported", "authenticate"),
         ("clusterPolicy: {retryPolicy: {retry: 2}}", "warning no-effect", "failover"),
         (
             "clusterPolicy: {type: failover, retryPolicy: {retry: 2, errorCodes: [500]}}",
@@ -212,7 +211,7 @@ fn faults_of_a_service_are_found() {
     ] {
         finds(&[&service(policy)], false, start, part);
     }
-    finds(&["{name: svc, authorized: true}"], false, "error unsupported", "authenticate");
+    finds(&["{name: svc, authorized: true}"], false, "warning no-effect", "every caller is refused");
     let limited = "{defaultGroup: true, servicePolicy: {clusterPolicy: {type: failfast}, rateLimitPolicies: [{slidingWindows: [{threshold: 5}]}]}, paths: [{path: /a}, {path: /b}]}";
     finds(&[&format!("{{name: svc, groups: [{limited}]}}")], false, "warning limit-multiplies", "3 times");
     finds(

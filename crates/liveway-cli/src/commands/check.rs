@@ -3,6 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 
+use liveway::internal::check_keys;
 use liveway::{Diagnostic, Diagnostics, Location, Severity};
 use liveway_policy::load::{Loader, Options};
 use liveway_policy::notes::notes;
@@ -25,7 +26,8 @@ pub(crate) struct Arguments {
     /// Also say what JoyLive would read differently
     #[arg(long)]
     java: bool,
-    /// The name of a process that will read the policy, to catch one that the policy spells differently
+    /// The name of a process that will read the policy, to catch one that the policy spells differently, and to
+    /// try the keys that it needs
     #[arg(long)]
     name: Option<String>,
     /// Fail on warnings too
@@ -74,7 +76,9 @@ fn diagnose(arguments: &Arguments) -> Diagnostics {
                 arguments.name.as_deref().unwrap_or_default(),
                 &Location::new(),
             ));
-            loaded.warnings.and(notes)
+            let folders: Vec<_> = arguments.paths.iter().filter(|path| path.is_dir()).cloned().collect();
+            let key_faults = check_keys(&loaded.policy, arguments.name.as_deref(), &folders);
+            loaded.warnings.and(notes).and(key_faults)
         }
         Err(diagnostics) => diagnostics,
     }

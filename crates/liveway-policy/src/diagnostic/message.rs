@@ -137,6 +137,18 @@ impl Diagnostics {
         Self::sorted(self.0)
     }
 
+    /// A fault that is found outside a load, such as in a key file that the policy names.
+    #[doc(hidden)]
+    pub fn at(
+        at: &Place,
+        severity: Severity,
+        code: &'static str,
+        message: impl fmt::Display,
+        help: &str,
+    ) -> Self {
+        Self(vec![Diagnostic::new(severity, code, at, &message, &help)])
+    }
+
     /// A fault of a whole document, such as one that cannot be opened.
     #[doc(hidden)]
     pub fn of_file(name: &str, code: &'static str, message: impl fmt::Display, help: &str) -> Self {

@@ -23,6 +23,7 @@ pub(super) fn changes(old: &Loaded, new: &Loaded) -> Vec<String> {
     let names: BTreeSet<_> = services.map(|service| &service.name).collect();
     for name in names {
         compare_effective_policies(name, &old.policy, &new.policy, &mut changes);
+        compare_secrets(name, &old.policy, &new.policy, &mut changes);
     }
     changes
 }
@@ -52,6 +53,33 @@ fn compare_effective_policies(service_name: &str, old: &Policy, new: &Policy, ch
         let new_settings = settings_in_force(new_service, policy_name);
         compare(&place, &old_settings, &new_settings, changes);
     }
+}
+
+/// Every secret is shown alike, so the other comparisons do not see one change.
+fn compare_secrets(service_name: &str, old: &Policy, new: &Policy, changes: &mut Vec<String>) {
+    let (Some(old), Some(new)) = (old.services.get(service_name), new.services.get(service_name)) else {
+        return;
+    };
+    if secrets(old) != secrets(new) {
+        changes.push(format!("service `{service_name}`: its tokens or secret keys change"));
+    }
+}
+
+/// Each secret, after the position of its authentication, its caller and its start.
+fn secrets(service: &Service) -> BTreeSet<(usize, Option<&str>, u64, &[u8])> {
+    let mut secrets = BTreeSet::new();
+    for (position, authentication) in service.authentications.iter().enumerate() {
+        for (caller, proof) in authentication.proofs() {
+            for credential in proof.credentials() {
+                secrets.extend(
+                    credential
+                        .secret()
+                        .map(|secret| (position, caller, credential.period.start, secret.expose())),
+                );
+            }
+        }
+    }
+    secrets
 }
 
 /// The settings that `service` applies to the requests that the effective policy of this name stands for.
@@ -113,12 +141,16 @@ fn space_json(space: &Space) -> Json {
 /// What a service says about itself, apart from its policies.
 fn service_json(service: &Service) -> Json {
     let aliases: Vec<_> = service.aliases.iter().map(|alias| alias.as_str()).collect();
-    json!({
+    let mut fields = json!({
         "serviceType": service.kind.json(),
         "external": service.is_external,
         "aliases": aliases,
         "defaultGroup": service.groups[0].name.as_str(),
-    })
+    });
+    for (name, value) in &service.shown_authentication {
+        fields[name] = value.clone();
+    }
+    fields
 }
 
 /// The items of the list in `field`. There are none if the field is absent or holds no list.

@@ -1,5 +1,6 @@
 //! A policy document as it is stored: a name and some bytes.
 
+use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -14,7 +15,7 @@ use crate::diagnostic::{File, Report};
 const NEVER_BLANK_BYTES: usize = 4_096;
 
 /// A policy document in JSON or YAML, with the name that diagnostics call it by.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Document {
     name: Arc<str>,
     content: Bytes,
@@ -98,5 +99,12 @@ impl Document {
             // YAML's flow style also starts with a bracket.
             json::parse(text).or_else(|_| yaml::parse(text))
         }
+    }
+}
+
+/// The content is left out, since it may hold secrets.
+impl fmt::Debug for Document {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Document").field("name", &self.name).finish_non_exhaustive()
     }
 }

@@ -121,6 +121,7 @@ fn write_row(f: &mut fmt::Formatter<'_>, heading: &str, text: impl fmt::Display)
 
 fn heading(step: Step) -> &'static str {
     match step {
+        Step::Authentication => "auth",
         Step::Cluster => "cluster",
         Step::User => "user",
         Step::Lane => "lane",

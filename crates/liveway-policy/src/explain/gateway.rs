@@ -1,13 +1,14 @@
 //! One run of a gateway's decisions, in the order in which a real gateway makes them.
 
+use super::auth;
 use super::explorer::Explorer;
 use super::question::Question;
 use crate::draw::{Draw, Step};
-use crate::keys::{Keys, OutgoingKeys};
+use crate::keys::{CONSUMER, Keys, OutgoingKeys};
 use crate::path::{AmbiguousPath, has_dot_segment};
 use crate::pool::{Pool, Usable};
 use crate::refusal::{Reason, Refusal};
-use crate::request::Request;
+use crate::request::{Request, header_text};
 use crate::route::edge::{self, Origin};
 use crate::route::{Narrowing, RouteQuery, Routed, Scope, guard};
 use crate::service::Service;
@@ -38,6 +39,7 @@ impl<'a, S> Gateway<'a, S> {
         let policy = &self.snapshot.policy;
         let is_edge = true;
 
+        let caller = question.head.headers.get(&CONSUMER).map(header_text).unwrap_or_default().into_owned();
         *keys = edge::strip_client_keys(&mut question.head.headers)?;
         let entry = self.find_user(&question.request(), keys, explorer);
         if entry.is_some_and(|entry| entry.is_ambiguous) {
@@ -53,7 +55,7 @@ impl<'a, S> Gateway<'a, S> {
             edge::cluster(self.snapshot, self.product, &request, entry.as_ref(), &|| self.now, explorer);
         explorer.explanation.cluster = cluster.as_deref().ok().map(str::to_owned);
 
-        self.admit(&request, keys)?;
+        self.admit(&request, &caller, keys, explorer)?;
         self.call(&cluster?, request, keys, entry.as_ref(), explorer)
     }
 
@@ -80,7 +82,13 @@ impl<'a, S> Gateway<'a, S> {
     }
 
     /// Applies the checks that the gateway makes as a server, under its own service's policy.
-    fn admit(&self, request: &Request<'_>, keys: &Keys) -> Result<(), Refusal> {
+    fn admit(
+        &self,
+        request: &Request<'_>,
+        caller: &str,
+        keys: &mut Keys,
+        explorer: &mut Explorer,
+    ) -> Result<(), Refusal> {
         OutgoingKeys::of(keys).check_lengths()?;
 
         let Snapshot { policy, here, .. } = self.snapshot;
@@ -94,8 +102,13 @@ impl<'a, S> Gateway<'a, S> {
         if governed.is_ambiguous {
             return Err(AmbiguousPath.into());
         }
-        governed.effective.permit(request, keys)?;
-        for policy in own_service.further_policies(governed.effective, group, request, request.is_grpc()) {
+        let mut policies =
+            own_service.further_policies(governed.effective, group, request, request.is_grpc());
+        policies.insert(0, governed.effective);
+        for policy in &policies {
+            auth::check_client(policy, caller, request, keys, self.now_in_millis(), explorer)?;
+        }
+        for policy in &policies {
             policy.permit(request, keys)?;
         }
         if governed.write {
@@ -166,8 +179,13 @@ impl<'a, S> Gateway<'a, S> {
         let routed = routed?;
 
         inject_faults(&query, explorer)?;
+        auth::note_own_credential(&query, self.now_in_millis(), explorer)?;
         note_instances(&routed, explorer);
         Ok(())
+    }
+
+    fn now_in_millis(&self) -> u64 {
+        u64::try_from(self.now).unwrap_or(0).saturating_mul(1_000)
     }
 }
 

@@ -3,6 +3,7 @@
 //! The answer comes from the functions that the gateway itself decides with. Where the gateway would draw
 //! at random, the decision is run again for each outcome of the draw.
 
+mod auth;
 mod explanation;
 mod explorer;
 mod gateway;
@@ -21,7 +22,7 @@ const MAX_BRANCHES: usize = 4_096;
 /// Explains what a gateway with this snapshot does with a request at `now`, in seconds since 1970.
 ///
 /// `explain` assumes that every limit has room and every breaker is closed, unless the policy forces it
-/// open. It calls no variable function.
+/// open. It calls no variable function, and opens no key file: any JWT counts as valid.
 pub fn explain<S>(
     snapshot: &Snapshot<S>,
     product: Option<&str>,

@@ -5,6 +5,7 @@ use smallvec::{SmallVec, smallvec};
 
 use super::field::{Definitions, Field};
 use super::reader::Reader;
+use super::secret::HIDDEN;
 use super::spelling::Spelling;
 use crate::diagnostic::suggest;
 use crate::document::{Entry, Node, Value};
@@ -190,7 +191,10 @@ fn warn_unknown(entry: &Entry, keys: &[Key], reader: &mut Reader<'_>) {
     if entry.key == SCHEMA_KEY {
         return;
     }
-    let message = format_args!("unknown field `{}` is ignored", entry.key);
+    // In YAML, `{token:abc}` without a space is a key with no value, and so is `{abc}`.
+    let may_be_secret = reader.hides_values && (entry.node.is_null() || entry.key.contains([':', '=']));
+    let name = if may_be_secret { HIDDEN } else { &entry.key };
+    let message = format_args!("unknown field `{name}` is ignored");
     let help = suggest(&entry.key, keys.iter().map(|key| key.current().name));
     reader.report.warn("unknown-field", &reader.place(&entry.key_span), message, help);
 }

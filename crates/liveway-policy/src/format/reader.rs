@@ -12,11 +12,13 @@ use crate::document::Node;
 pub(crate) struct Reader<'a> {
     pub(super) file: Arc<File>,
     pub(super) report: &'a mut Report,
+    /// Whether the values may be secrets, which a message must not quote.
+    pub(super) hides_values: bool,
 }
 
 impl<'a> Reader<'a> {
     pub(crate) fn new(file: Arc<File>, report: &'a mut Report) -> Self {
-        Self { file, report }
+        Self { file, report, hides_values: false }
     }
 
     /// The place of a node's or a key's span.
@@ -34,7 +36,9 @@ impl<'a> Reader<'a> {
 
     /// Reports that `node` is not of the `expected` type.
     pub(super) fn report_wrong_type(&mut self, node: &Node, expected: &str, help: &str) {
-        let message = format_args!("expected {expected}, found {}", node.describe());
+        let found =
+            if self.hides_values && node.text().is_some() { "other text".into() } else { node.describe() };
+        let message = format_args!("expected {expected}, found {found}");
         self.report.error("wrong-type", &self.place(&node.span), message, help);
     }
 }

@@ -2,14 +2,16 @@
 
 use std::sync::Arc;
 
+use super::auth::AuthPolicy;
 use super::condition::{Condition, Relation, RequestKey};
 use super::lane::Fallback;
 use super::resilience::{
     Breaker, ClusterPolicy, ConcurrencyLimit, Fault, LoadLimit, Permission, RateLimit, RetryPolicy,
 };
+use super::secret::Confidential;
 use super::space::MatchType;
 use super::table::Table;
-use super::value::{Any, At, List, Opt};
+use super::value::{At, List, Opt};
 use crate::Text;
 
 choice! {
@@ -72,12 +74,12 @@ object! {
         policy ["~servicePolicy"]: Opt<Arc<ServicePolicy>>,
         /// The default group's paths, for a service that does not list that group.
         paths ["~paths"]: List<ServicePath>,
-        /// Must be false: Liveway does not authenticate.
+        /// Whether callers must authenticate, as `authPolicies` and `authPolicy` say.
         authorized ["authorized"]: Opt<bool>,
-        /// Not applied: Liveway does not authenticate.
-        auth_policy ["authPolicy"]: Opt<Any>,
-        /// Not applied: Liveway does not authenticate.
-        auth_policies ["authPolicies"]: Opt<Any>,
+        /// How a caller authenticates that is not in `authPolicies`.
+        auth_policy ["authPolicy"]: Opt<Arc<Confidential<AuthPolicy>>>,
+        /// How each named caller authenticates.
+        auth_policies ["authPolicies"]: Opt<Arc<Confidential<List<AuthPolicy>>>>,
     }
     describes ["namespace", "version"]
 }
@@ -151,8 +153,8 @@ object! {
         permissions ["permissionPolicies", "~authPolicies"]: List<Permission>,
         /// Delays and errors that callers inject.
         faults ["faultInjectionPolicies"]: List<Fault>,
-        /// Must be absent: Liveway does not authenticate.
-        auth_policy ["authPolicy"]: Opt<Any>,
+        /// The old place of a service's `authPolicy`. Here it needs no `authorized`.
+        auth_policy ["~authPolicy"]: Opt<Arc<Confidential<AuthPolicy>>>,
     }
     describes ["id", "version"]
 }

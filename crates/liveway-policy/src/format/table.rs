@@ -4,12 +4,10 @@ use serde_json::{Value as Json, json};
 
 use super::field::{Definitions, Field};
 use super::reader::Reader;
+use super::secret::HIDDEN;
 use super::value::{At, List};
 use crate::document::Node;
 use crate::{Map, Text};
-
-/// What is shown in place of a secret.
-const HIDDEN: &str = "(hidden)";
 
 /// Keys and their values, in the order of the document. Each key occurs once.
 #[derive(Clone, Debug)]

@@ -187,21 +187,3 @@ impl<T: Field> Field for List<T> {
         }
     }
 }
-
-/// A value of any shape, of which only the presence matters. A blank value counts as absent.
-#[derive(Clone, Debug)]
-pub struct Any;
-
-impl Field for Any {
-    fn read(node: &Node, _: &mut Reader<'_>) -> Option<Self> {
-        if node.is_blank() { None } else { Some(Self) }
-    }
-
-    fn schema(_: &mut Definitions) -> Json {
-        json!({})
-    }
-
-    fn json(&self) -> Json {
-        "…".into()
-    }
-}

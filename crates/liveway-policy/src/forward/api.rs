@@ -10,7 +10,6 @@ use crate::diagnostic::{Diagnostics, Report};
 use crate::document::Document;
 use crate::format::forward::{AdvancedRule, BasicRule, Body, Tables};
 use crate::format::{Field, Opt, Reader};
-use crate::pattern::Patterns;
 
 /// The file name that diagnostics give to a request's body.
 const BODY_NAME: &str = "body";
@@ -24,11 +23,7 @@ impl Product {
     pub fn submitted(name: &str, body: &[u8]) -> Result<Self, Diagnostics> {
         let body = read_body(body)?;
 
-        let mut compiler = Compiler {
-            report: Report::default(),
-            patterns: Patterns::default(),
-            options: Options::default(),
-        };
+        let mut compiler = Compiler::new(Options::default());
         check_api_rules(&body, &mut compiler.report);
 
         let Body { at, basic, advanced } = body;

@@ -49,7 +49,10 @@ fn has_rules_for_callers(policy: &EffectivePolicy) -> bool {
 }
 
 fn has_rules_for_server(policy: &EffectivePolicy) -> bool {
-    !policy.rate_limits.is_empty() || !policy.concurrency_limits.is_empty() || policy.has_permissions()
+    !policy.rate_limits.is_empty()
+        || !policy.concurrency_limits.is_empty()
+        || !policy.load_limits.is_empty()
+        || policy.has_access_rules()
 }
 
 fn is_this_process<S>(service: &Service, snapshot: &Snapshot<S>) -> bool {

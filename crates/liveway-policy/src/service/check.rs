@@ -5,24 +5,10 @@ use std::sync::Arc;
 use super::chain::{Chain, Setting, settings};
 use super::effective::EffectivePolicy;
 use super::hierarchy::GroupChains;
-use super::permission::{AUTHENTICATION_HELP, refuse_authentication};
 use super::scope::is_id_key;
 use crate::Map;
 use crate::diagnostic::{Place, Report};
 use crate::format::service::{self as written, ServicePolicy};
-
-/// Liveway does not authenticate. A service that requires it is an error, and a policy for it that
-/// is not required is a warning.
-pub(super) fn authentication(service: &written::Service, report: &mut Report) {
-    if service.authorized.is_true() {
-        refuse_authentication(service.authorized.at(&service.at), report);
-        return;
-    }
-
-    for policy in service.auth_policy.iter().chain(service.auth_policies.iter()) {
-        report.warn("no-effect", &policy.at, "authentication is not applied", AUTHENTICATION_HELP);
-    }
-}
 
 /// Warns of limits that paths and methods inherit. Each effective policy counts by itself, so a
 /// limit that `n` others inherit admits `n + 1` times as much.

@@ -1,5 +1,8 @@
 //! Compiles one service: an effective policy for each of its groups, paths and methods.
 
+use serde_json::Value as Json;
+
+use super::auth::Authentications;
 use super::chain::Chain;
 use super::compiled::{Group, Service, ServiceMethod, ServicePath};
 use super::effective::EffectivePolicy;
@@ -8,8 +11,8 @@ use super::scope::{EXACT_PATH_MARK, Scope, ScopeName};
 use super::{check, external};
 use crate::compiler::Compiler;
 use crate::diagnostic::{Place, Report};
-use crate::format::At;
 use crate::format::service::{self as written, ServiceType};
+use crate::format::{At, Field};
 use crate::lane::Lanes;
 use crate::path::{PathTrie, caseless};
 use crate::request::host_key;
@@ -24,12 +27,11 @@ pub(super) fn compile_service(
     lanes: &Lanes,
     compiler: &mut Compiler,
 ) -> Service {
-    check::authentication(written, &mut compiler.report);
     if written.external.is_true() {
         external::check_hosts(name, &written.aliases, &mut compiler.report);
     }
 
-    let mut builder = ServiceBuilder::new(name, written, spaces, lanes);
+    let mut builder = ServiceBuilder::new(name, written, spaces, lanes, compiler);
     let implied = implied_group(written);
     let groups = groups_default_first(written, &implied, &mut compiler.report);
 
@@ -55,10 +57,19 @@ pub(super) fn compile_service(
         }
     }
 
-    let service = builder.service;
+    let service = Service { authentications: builder.authentications.into_all(), ..builder.service };
     check::unmarked_writes(&service.effective_policies, &mut compiler.report);
     check::clashing_ids(&service.effective_policies, &mut compiler.report);
     service
+}
+
+fn shown_authentication(service: &written::Service) -> Vec<(&'static str, Json)> {
+    let fields = [
+        ("authorized", service.authorized.json()),
+        ("authPolicy", service.auth_policy.json()),
+        ("authPolicies", service.auth_policies.json()),
+    ];
+    fields.into_iter().filter(|(_, value)| service.authorized.is_true() && !value.is_null()).collect()
 }
 
 fn report_too_large(at: &Place, report: &mut Report) {
@@ -70,12 +81,19 @@ fn report_too_large(at: &Place, report: &mut Report) {
 /// A service whose groups are still being added, and the spaces that its policies may refer to.
 struct ServiceBuilder<'a> {
     service: Service,
+    authentications: Authentications,
     spaces: &'a Spaces,
     lanes: &'a Lanes,
 }
 
 impl<'a> ServiceBuilder<'a> {
-    fn new(name: &At<Text>, written: &written::Service, spaces: &'a Spaces, lanes: &'a Lanes) -> Self {
+    fn new(
+        name: &At<Text>,
+        written: &written::Service,
+        spaces: &'a Spaces,
+        lanes: &'a Lanes,
+        compiler: &mut Compiler,
+    ) -> Self {
         let service = Service {
             name: host_key(name).into(),
             aliases: written.aliases.iter().map(|alias| host_key(alias).into()).collect(),
@@ -83,10 +101,12 @@ impl<'a> ServiceBuilder<'a> {
             is_external: written.external.is_true(),
             groups: Vec::new(),
             effective_policies: Vec::new(),
+            authentications: Vec::new(),
             destinations: Vec::new(),
+            shown_authentication: shown_authentication(written),
             at: name.at.clone(),
         };
-        Self { service, spaces, lanes }
+        Self { service, authentications: Authentications::of_service(written, compiler), spaces, lanes }
     }
 
     fn has_room_for(&self, group: &GroupChains) -> bool {
@@ -111,9 +131,9 @@ impl<'a> ServiceBuilder<'a> {
         }
 
         let has_paths = !group.paths.is_empty();
-        let has_permissions =
-            self.service.effective_policies[effective..].iter().any(EffectivePolicy::has_permissions);
-        let caseless_paths = (has_paths && has_permissions && !is_case_sensitive).then_some(caseless_paths);
+        let has_access_rules =
+            self.service.effective_policies[effective..].iter().any(EffectivePolicy::has_access_rules);
+        let caseless_paths = (has_paths && has_access_rules && !is_case_sensitive).then_some(caseless_paths);
         self.service.groups.push(Group {
             name: group.name.clone(),
             has_paths,
@@ -156,7 +176,13 @@ impl<'a> ServiceBuilder<'a> {
             lanes: self.lanes,
         };
 
-        let effective = EffectivePolicy::compile(chain, &scope, &mut service.destinations, compiler);
+        let effective = EffectivePolicy::compile(
+            chain,
+            &scope,
+            &mut service.destinations,
+            &mut self.authentications,
+            compiler,
+        );
         service.effective_policies.push(effective);
         index
     }

@@ -1,5 +1,10 @@
 //! A compiled service, and look-ups in its groups, paths and methods.
 
+use std::sync::Arc;
+
+use serde_json::Value as Json;
+
+use super::auth::Authentication;
 use super::effective::EffectivePolicy;
 use super::scope::ScopeName;
 use crate::Text;
@@ -26,8 +31,12 @@ pub struct Service {
     pub groups: Vec<Group>,
     /// One policy for each group, path and method. Those refer to it by its position here.
     pub effective_policies: Vec<EffectivePolicy>,
+    /// Those of all effective policies, each once.
+    pub authentications: Vec<Arc<Authentication>>,
     /// The route destinations of all effective policies: what each asks of an instance, and its place.
     pub(crate) destinations: Vec<(Conditions, Place)>,
+    /// `authPolicy` and `authPolicies` as they are shown to people, if the service is `authorized`.
+    pub(crate) shown_authentication: Vec<(&'static str, Json)>,
     pub(crate) at: Place,
 }
 
@@ -77,7 +86,9 @@ impl Service {
             is_external: false,
             groups: vec![group],
             effective_policies: vec![EffectivePolicy::default()],
+            authentications: Vec::new(),
             destinations: Vec::new(),
+            shown_authentication: Vec::new(),
             at: Place::default(),
         }
     }

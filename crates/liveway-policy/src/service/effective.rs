@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde_json::Value as Json;
 
+use super::auth::{Authentication, Authentications};
 use super::balance::Balance;
 use super::breaker::Breaker;
 use super::chain::Chain;
@@ -14,7 +15,7 @@ use super::lane::LanePolicy;
 use super::live::Live;
 use super::load_limit::LoadLimit;
 use super::per::Per;
-use super::permission::{Permissions, refuse_authentication};
+use super::permission::Permissions;
 use super::rate_limit::RateLimit;
 use super::scope::{Scope, ScopeName};
 use super::tag_rule::TagRule;
@@ -35,6 +36,8 @@ pub struct EffectivePolicy {
     pub index: usize,
     /// Its group, path and method. State that belongs to this policy is kept under this name.
     pub name: Text,
+    /// `None` if callers need not authenticate.
+    pub authentication: Option<Arc<Authentication>>,
     pub live: Live,
     pub cluster: Cluster,
     pub balance: Balance,
@@ -43,7 +46,7 @@ pub struct EffectivePolicy {
     pub load_limits: Vec<LoadLimit>,
     pub breakers: Vec<Breaker>,
     pub faults: Vec<Fault>,
-    /// Whether there is a permission, or a limit with conditions or `per`. Either may read the routing keys.
+    /// Whether there is authentication, a permission, or a limit with conditions or `per`. Each may read the routing keys.
     pub has_inbound_conditions: bool,
     /// Whether a limit is `per` client address.
     pub limits_by_client_ip: bool,
@@ -68,12 +71,11 @@ impl EffectivePolicy {
         chain: &Chain,
         scope: &Scope<'_>,
         destinations: &mut Vec<(Conditions, Place)>,
+        authentications: &mut Authentications,
         compiler: &mut Compiler,
     ) -> Self {
         let policy = chain.merge();
-        if let Some(authentication) = policy.auth_policy.as_ref() {
-            refuse_authentication(&authentication.at, &mut compiler.report);
-        }
+        let authentication = authentications.of_policy(&policy, compiler);
         let permissions = Permissions::compile(&policy.permissions, compiler);
 
         let report = &mut compiler.report;
@@ -102,6 +104,8 @@ impl EffectivePolicy {
         Self {
             index: scope.index,
             name: scope.name.to_string().into(),
+            has_inbound_conditions: authentication.is_some() || has_inbound_conditions(&policy),
+            authentication,
             live: live.unwrap_or_default(),
             cluster: cluster.unwrap_or_default(),
             balance: balance.unwrap_or_default(),
@@ -111,7 +115,6 @@ impl EffectivePolicy {
             has_instance_breakers: breakers.iter().any(|breaker| breaker.level == Level::Instance),
             breakers,
             faults,
-            has_inbound_conditions: has_inbound_conditions(&policy),
             limits_by_client_ip,
             any_lane: policy.auto_lane.get() == Some(false),
             lanes,
@@ -133,13 +136,21 @@ impl EffectivePolicy {
         ScopeName::parse(&self.name).bare_path()
     }
 
-    pub(crate) fn has_permissions(&self) -> bool {
-        !self.permissions.is_empty()
+    /// Whether it keeps some requests out, by authentication or by a permission.
+    pub(crate) fn has_access_rules(&self) -> bool {
+        self.authentication.is_some() || !self.permissions.is_empty()
     }
 
-    /// Whether a request that passes these permissions would pass those of `other`.
-    pub(super) fn has_permissions_of(&self, other: &Self) -> bool {
-        self.index == other.index || !other.has_permissions() || self.permissions == other.permissions
+    /// Whether a request that passes this authentication and these permissions would pass those of `other`.
+    pub(super) fn has_access_rules_of(&self, other: &Self) -> bool {
+        let has_authentication = other
+            .authentication
+            .as_ref()
+            .is_none_or(|theirs| self.authentication.as_ref().is_some_and(|own| Arc::ptr_eq(own, theirs)));
+        let has_permissions = self.index == other.index
+            || other.permissions.is_empty()
+            || self.permissions == other.permissions;
+        has_authentication && has_permissions
     }
 
     /// Whether a call under this policy keeps to the unit and the lane that `other` asks for.

@@ -5,6 +5,7 @@
 //! that chain into one [`EffectivePolicy`]. Exactly one effective policy governs a request.
 
 mod algorithm;
+mod auth;
 mod balance;
 mod breaker;
 mod chain;
@@ -35,6 +36,9 @@ mod setting;
 mod tag_rule;
 
 pub use self::algorithm::Algorithm;
+pub use self::auth::{
+    Authentication, Credential, CredentialKind, Jwt, JwtKey, KeyFile, Proof, Signature, Token,
+};
 pub use self::balance::{Balance, Balancer};
 pub use self::breaker::{Breaker, BreakerSettings, Span};
 pub use self::cluster::{Cluster, Mode};

@@ -1,19 +1,11 @@
-//! Who may call a service. Liveway applies permissions, but does not authenticate callers.
+//! Which requests a service allows.
 
 use crate::compiler::Compiler;
 use crate::condition::Conditions;
-use crate::diagnostic::{Place, Report};
 use crate::format::resilience::{self as written, Verdict};
 use crate::keys::Keys;
 use crate::refusal::{Reason, Refusal};
 use crate::request::Request;
-
-pub(super) const AUTHENTICATION_HELP: &str = "authenticate in the application or a proxy, and remove this";
-
-/// Reports a field that asks for authentication. It is an error, as ignoring it would let callers in.
-pub(super) fn refuse_authentication(at: &Place, report: &mut Report) {
-    report.error("unsupported", at, "Liveway does not authenticate callers", AUTHENTICATION_HELP);
-}
 
 /// The permissions of one effective policy. An empty list admits every request.
 #[derive(Debug, Default, PartialEq)]

@@ -62,7 +62,7 @@ impl Service {
         }
         for reading in &readings {
             let policy = self.govern_reading(&reading.path, group, request, grpc).effective;
-            if group.paths.is_plausible(reading, self.is_rpc()) || !governing.has_permissions_of(policy) {
+            if group.paths.is_plausible(reading, self.is_rpc()) || !governing.has_access_rules_of(policy) {
                 add(policy);
             }
         }
@@ -74,7 +74,7 @@ impl Service {
             for path in once(&*usual_path).chain(readings.iter().map(|reading| &*reading.path)) {
                 let find = |path: &str| caseless_paths.find_normal(&caseless(path), self.is_rpc());
                 let policy = self.govern_path(group, path, request.method.as_str(), grpc, find).effective;
-                if !governing.has_permissions_of(policy) {
+                if !governing.has_access_rules_of(policy) {
                     add(policy);
                 }
             }

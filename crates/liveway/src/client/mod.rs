@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! context -> failover( service breaker -> call limit -> unit -> tag route -> lane -> cell
-//!                      -> instance breaker -> balance -> fault -> propagate ) -> transport
+//!                      -> instance breaker -> balance -> fault -> propagate -> credential ) -> transport
 //! ```
 //!
 //! `stack.rs` takes these steps in this order. Each concern has a file or folder with its step and its
@@ -22,6 +22,7 @@ mod call;
 pub(crate) mod call_limit;
 mod channel;
 mod content;
+pub(crate) mod credential;
 mod entry;
 mod exchange;
 pub(crate) mod failover;

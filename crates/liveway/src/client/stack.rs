@@ -16,7 +16,7 @@ use super::inner::Inner;
 use super::nesting::Nesting;
 use super::report::{self, Report};
 use super::spans::AttemptSpans;
-use super::{balance, breaker, call_limit, exchange, fault, judge, lane, propagate, unit};
+use super::{balance, breaker, call_limit, credential, exchange, fault, judge, lane, propagate, unit};
 use crate::clock::Nanos;
 use crate::protocol::body::Body;
 use crate::protocol::error::CallError;
@@ -173,7 +173,9 @@ async fn make_attempt<S: Inner>(
         if fault::applies(attempt) {
             Box::pin(fault::inject(attempt, request)).await?;
         }
-        propagate::write_keys(call, request).map_err(|refusal| AttemptFailure::refused(call, refusal))?;
+        let refused = |refusal| AttemptFailure::refused(call, refusal);
+        propagate::write_keys(call, request).map_err(refused)?;
+        credential::add(call, request.headers_mut()).map_err(refused)?;
     }
 
     let mut response = exchange::send(attempt, report, nesting, takes_steps, inner, request).await?;

@@ -12,6 +12,7 @@ bitflags::bitflags! {
         const BALANCE = 1 << 6;
         const FAULT = 1 << 7;
         const PROPAGATE = 1 << 8;
+        const CREDENTIAL = 1 << 9;
     }
 }
 

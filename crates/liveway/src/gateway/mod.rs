@@ -54,7 +54,9 @@ pub struct Gateway(WithRequestId<ServerService<Proxy>>);
 impl Gateway {
     /// A gateway for a policy with at most one product.
     pub fn new(governance: &Governance) -> Self {
-        Self(request_id::around(governance.server_layer().edge().layer(Proxy::new(governance))))
+        Self(request_id::around(
+            governance.server_layer().edge().before_proxy().layer(Proxy::new(governance)),
+        ))
     }
 
     /// Forwards by this product's tables.

@@ -68,7 +68,8 @@ impl Builder {
     }
 
     /// Reads a folder of policy files, or one file, and then watches it. May be called again for more.
-    pub fn policy_dir(self, path: impl AsRef<Path>) -> Self {
+    pub fn policy_dir(mut self, path: impl AsRef<Path>) -> Self {
+        self.settings.policy_folders.extend(Some(path.as_ref()).filter(|path| path.is_dir()).map(Into::into));
         self.source(Files::new(path.as_ref()))
     }
 
@@ -95,8 +96,8 @@ impl Builder {
         self
     }
 
-    /// Lets requests for this very path, such as a health check's, past permissions, limits and the
-    /// unit guard.
+    /// Lets requests for this very path, such as a health check's, past authentication, permissions, limits
+    /// and the unit guard.
     pub fn exempt_path(mut self, path: impl Into<String>) -> Self {
         self.settings.exempt.push(path.into());
         self

@@ -5,6 +5,7 @@ use super::Governance;
 use crate::client::balance::BalanceLayer;
 use crate::client::breaker::BreakerLayer;
 use crate::client::call_limit::CallLimitLayer;
+use crate::client::credential::CredentialLayer;
 use crate::client::failover::FailoverLayer;
 use crate::client::fault::FaultLayer;
 use crate::client::lane::LaneLayer;
@@ -12,6 +13,7 @@ use crate::client::propagate::PropagateLayer;
 use crate::client::tag_route::TagRouteLayer;
 use crate::client::unit::UnitLayer;
 use crate::client::{ClientLayer, Steps as ClientSteps};
+use crate::server::authentication::AuthenticationLayer;
 use crate::server::concurrency_limit::ConcurrencyLimitLayer;
 use crate::server::context::ContextLayer;
 use crate::server::load_limit::LoadLimitLayer;
@@ -42,6 +44,13 @@ impl TagLayer {
     /// The layer, under this governance.
     pub fn new(governance: &Governance) -> Self {
         Self(governance.server_steps(ServerSteps::TAG))
+    }
+}
+
+impl AuthenticationLayer {
+    /// The layer, under this governance.
+    pub fn new(governance: &Governance) -> Self {
+        Self(governance.server_steps(ServerSteps::AUTHENTICATION))
     }
 }
 
@@ -133,6 +142,13 @@ impl FaultLayer {
     /// The layer, under this governance.
     pub fn new(governance: &Governance) -> Self {
         Self(governance.client_steps(ClientSteps::FAULT))
+    }
+}
+
+impl CredentialLayer {
+    /// The layer, under this governance.
+    pub fn new(governance: &Governance) -> Self {
+        Self(governance.client_steps(ClientSteps::CREDENTIAL))
     }
 }
 

@@ -1,12 +1,16 @@
 //! The part of a document that a builder has written so far.
 
+use std::fmt;
 use std::time::Duration;
 
 use liveway_policy::duration;
 use serde_json::Value as Json;
 
+/// The fields that hold a secret, or may hold one further in.
+const SECRET_FIELDS: [&str; 4] = ["token", "secretKey", "authPolicy", "authPolicies"];
+
 /// A JSON object. A field is named by its path, such as `clusterPolicy.type`.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub(super) struct Fields(serde_json::Map<String, Json>);
 
 impl Fields {
@@ -47,5 +51,15 @@ impl Fields {
 impl From<Fields> for Json {
     fn from(fields: Fields) -> Self {
         Self::Object(fields.0)
+    }
+}
+
+impl fmt::Debug for Fields {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let hidden = Json::from("(hidden)");
+        let shown = self.0.iter().map(|(name, value)| {
+            (name, if SECRET_FIELDS.contains(&name.as_str()) { &hidden } else { value })
+        });
+        f.debug_map().entries(shown).finish()
     }
 }

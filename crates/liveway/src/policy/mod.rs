@@ -26,6 +26,7 @@
 
 mod balance;
 mod breaker;
+mod credential;
 mod fields;
 mod key;
 mod limit;
@@ -36,6 +37,7 @@ mod service;
 
 pub use self::balance::Balancer;
 pub use self::breaker::{Breaker, BreakerLevel};
+pub use self::credential::Credential;
 pub use self::key::Key;
 pub use self::limit::{Algorithm, ConcurrencyLimit, RateLimit};
 pub use self::load_limit::LoadLimit;

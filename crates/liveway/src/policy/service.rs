@@ -3,6 +3,7 @@
 use liveway_policy::Document;
 use serde_json::Value as Json;
 
+use super::credential::Credential;
 use super::fields::Fields;
 use super::rules::Policy;
 
@@ -50,6 +51,20 @@ impl Service {
     /// Adds another name or host for the service.
     pub fn alias(self, name: &str) -> Self {
         Self { fields: self.fields.with_item("aliases", name), ..self }
+    }
+
+    /// Admits the service `name` if it shows one of these credentials, which are all tokens or all for JWTs. Once any
+    /// caller is given, all others are refused.
+    pub fn caller(self, name: &str, credentials: impl IntoIterator<Item = Credential>) -> Self {
+        let policy = Credential::policy_of(credentials).with("application", name);
+        Self { fields: self.fields.with("authorized", true).with_item("authPolicies", policy), ..self }
+    }
+
+    /// Admits any caller that [`caller`](Self::caller) does not name if it shows one of these credentials. Whoever has
+    /// them can claim any such name.
+    pub fn other_callers(self, credentials: impl IntoIterator<Item = Credential>) -> Self {
+        let policy = Credential::policy_of(credentials);
+        Self { fields: self.fields.with("authorized", true).with("authPolicy", policy), ..self }
     }
 
     /// Sets the policy for the whole service, in place of any that was set before.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes};
-use http::header::{CONTENT_TYPE, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
+use http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
 use liveway_policy::service::Degrade;
 use liveway_policy::{Reason, Refusal};
@@ -40,6 +40,9 @@ fn http_refusal(refusal: &Refusal, status: Option<u16>) -> Response<Body> {
     ]);
     if let Some(wait) = refusal.retry_after() {
         response.headers_mut().insert(RETRY_AFTER, rounded_up(wait, Duration::from_secs(1)));
+    }
+    if let Some(challenge) = refusal.challenge() {
+        response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
     }
     response
 }

@@ -9,6 +9,14 @@ use crate::state::throttle::Throttle;
 pub(crate) struct FailureLog(Throttle);
 
 impl FailureLog {
+    /// Logs why this process cannot prove to `service` who it is.
+    #[cold]
+    pub(crate) fn no_credential(&self, service: &str, cause: &str, now: Nanos) {
+        if let Some(repeats) = self.0.admit((service, cause), now) {
+            tracing::warn!(service, cause, repeats, "a call has no credential");
+        }
+    }
+
     /// Logs an attempt that got no whole answer from the `instance` of `service`, unless the request was at fault.
     #[cold]
     pub(crate) fn attempt_failed(

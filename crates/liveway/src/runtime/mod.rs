@@ -8,6 +8,7 @@ mod handover;
 pub(crate) mod hold_room;
 mod inputs;
 mod instance_list;
+pub(crate) mod keyring;
 #[cfg(feature = "opentelemetry")]
 mod latency;
 pub(crate) mod load;

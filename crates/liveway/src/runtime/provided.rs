@@ -18,7 +18,7 @@ use crate::state::rate_limit::RateLimiter;
 /// Every service whose policy may govern an incoming request.
 pub(crate) struct ProvidedServices {
     /// The service that this process is an instance of.
-    own: ProvidedService,
+    pub(crate) own: ProvidedService,
     /// The `RPC_INTERFACE` services by name. This process may provide any of them.
     interfaces: Map<Text, ProvidedService>,
     /// `None` if none of the services has a load limit.

@@ -1,6 +1,7 @@
 //! What stays the same for as long as a `Governance` lives.
 
 use std::net::IpAddr;
+use std::path::PathBuf;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Once, Weak};
@@ -55,8 +56,10 @@ pub(crate) struct Settings {
     pub(crate) limits_calls: bool,
     /// How many bytes of a body are kept for a retry, or read for a user or a code.
     pub(crate) body_limit: usize,
-    /// The paths that pass permissions, limits and the unit guard.
+    /// The paths that pass authentication, permissions, limits and the unit guard.
     pub(crate) exempt: Vec<String>,
+    /// The folders of the policy files, in which key files are looked for.
+    pub(crate) policy_folders: Vec<PathBuf>,
     /// The peers whose `X-Forwarded-*` headers are believed.
     pub(crate) proxies: Vec<IpNet>,
     pub(crate) variable_functions: Map<Text, VariableFunction>,
@@ -95,6 +98,7 @@ impl Settings {
             limits_calls: false,
             body_limit: 64 << 10,
             exempt: Vec::new(),
+            policy_folders: Vec::new(),
             proxies: Vec::new(),
             variable_functions: Map::default(),
             descriptors: Descriptors::default(),

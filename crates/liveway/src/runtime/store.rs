@@ -13,7 +13,7 @@ use liveway_policy::pool::Change;
 use liveway_policy::route::is_write_awaited;
 use liveway_policy::snapshot::{Here, Snapshot};
 use liveway_policy::space::WriteStop;
-use liveway_policy::{Diagnostics, Document, Instance, Map, Text};
+use liveway_policy::{Diagnostics, Document, Instance, Map, Severity, Text};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -21,6 +21,7 @@ use super::callee::Callee;
 use super::documents::Documents;
 use super::inputs::{ChangedAddresses, Inputs};
 use super::instance_list::InstanceList;
+use super::keyring::{KeyOpener, Keyring};
 use super::provided::ProvidedServices;
 use super::retired::{Leftover, Retired};
 use super::settings::Settings;
@@ -66,7 +67,13 @@ impl Store {
         Arc::new_cyclic(|store| {
             let settings = Arc::new(Settings { store: store.clone(), ..settings });
             Self {
-                view: ArcSwap::from_pointee(view_of_policy(&Arc::default(), &settings, None, 0)),
+                view: ArcSwap::from_pointee(view_of_policy(
+                    &Arc::default(),
+                    Keyring::default(),
+                    &settings,
+                    None,
+                    0,
+                )),
                 loader: Mutex::new(loader),
                 documents: Mutex::new(Documents::new(source_count)),
                 inputs: Mutex::new(Inputs::new(source_count)),
@@ -173,32 +180,37 @@ impl Store {
     /// Loads the documents, and publishes the result if they have no errors.
     fn reload(&self, loader: &mut Loader, documents: &Documents) -> Result<(), Diagnostics> {
         let loaded = loader.load_with_stops(&documents.all(), &documents.stops())?;
-        let version = self.publish(&loaded);
+        let version = self.publish(&loaded)?;
         self.note_reload(version, loaded.warnings);
         Ok(())
     }
 
-    /// Publishes the view of a load, and returns its version.
-    fn publish(&self, loaded: &Loaded) -> u64 {
+    /// Publishes the view of a load, and returns its version. It fails if a key that is needed cannot be used.
+    fn publish(&self, loaded: &Loaded) -> Result<u64, Diagnostics> {
+        let current = self.view.load_full();
+        // The loader returns the same policy if only documents of instances have changed.
+        let is_new_policy = !Arc::ptr_eq(&loaded.policy, &current.snapshot.policy);
+        let opener = KeyOpener::new(&current.settings.policy_folders, wall(), Severity::Error);
+        let keyring = is_new_policy
+            .then(|| Keyring::open(&loaded.policy, &current.settings.name, opener))
+            .transpose()?;
+        drop(current);
+
         let inputs = &mut *self.inputs.lock();
         inputs.started = true;
         let relisted = inputs.replace_listed(loaded);
-
-        // The loader returns the same policy if only documents of instances have changed.
-        let is_new_policy = !Arc::ptr_eq(&loaded.policy, &self.view.load().snapshot.policy);
-        if is_new_policy {
-            self.publish_policy(inputs, &loaded.policy)
-        } else {
-            self.publish_changes(inputs, relisted)
-        }
+        Ok(match keyring {
+            Some(keyring) => self.publish_policy(inputs, &loaded.policy, keyring),
+            None => self.publish_changes(inputs, relisted),
+        })
     }
 
     /// Publishes the first view of a policy, and returns its version.
-    fn publish_policy(&self, inputs: &Inputs, policy: &Arc<Policy>) -> u64 {
+    fn publish_policy(&self, inputs: &Inputs, policy: &Arc<Policy>, keyring: Keyring) -> u64 {
         // This copy outlives the published view, which requests may then drop without freeing much.
         let current = View::clone(&self.view.load());
         let now = current.settings.clock.now();
-        let mut next = view_of_policy(policy, &current.settings, Some(&current), now);
+        let mut next = view_of_policy(policy, keyring, &current.settings, Some(&current), now);
         for name in &all_services(policy, inputs, &current) {
             rebuild_target(name, inputs, &current, &mut next);
         }
@@ -287,6 +299,7 @@ fn log_new(diagnostics: &Diagnostics, logged_before: &Diagnostics) {
 /// limiters are carried over from `earlier`.
 fn view_of_policy(
     policy: &Arc<Policy>,
+    keyring: Keyring,
     settings: &Arc<Settings>,
     earlier: Option<&View>,
     now: Nanos,
@@ -299,6 +312,7 @@ fn view_of_policy(
         snapshot: Snapshot::new(policy.clone(), here),
         settings: settings.clone(),
         provided_services: Arc::new(provided_services),
+        keyring: Arc::new(keyring),
         write_epoch: Arc::default(),
         shift_settles_at: earlier.map_or(0, |earlier| shift_settles_at(&policy.spaces, earlier, now)),
         version: earlier.map_or(0, |earlier| earlier.version + 1),

@@ -7,6 +7,7 @@ use liveway_policy::snapshot::Snapshot;
 use liveway_policy::space::{Spaces, Unit};
 
 use super::callee::Callee;
+use super::keyring::Keyring;
 use super::provided::{ProvidedService, ProvidedServices};
 use super::settings::Settings;
 use super::write_epoch::WriteEpoch;
@@ -22,6 +23,7 @@ pub(crate) struct View {
     pub(crate) snapshot: Snapshot<Callee>,
     pub(crate) settings: Arc<Settings>,
     pub(crate) provided_services: Arc<ProvidedServices>,
+    pub(crate) keyring: Arc<Keyring>,
     /// Shared by all the views of one policy. A change of instances alone does not start a new epoch.
     pub(crate) write_epoch: Arc<WriteEpoch>,
     /// Until when other processes may have another unit for a user, because a shift is under way or just over.

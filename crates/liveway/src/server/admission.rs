@@ -28,6 +28,8 @@ pub(super) struct Admission {
     pub(super) context: Context,
     /// Whether this layer has made the context, and is to make it current.
     pub(super) owns_context: bool,
+    /// Whether a step has changed the context since it was put in the request's extensions.
+    pub(super) has_changed_context: bool,
     pub(super) hold: Hold,
     /// Counts the request, if this layer is the one to do so.
     pub(super) timer: Option<Timer>,
@@ -46,7 +48,7 @@ pub(super) struct Admission {
     pub(super) unserved: Option<Unserved>,
     /// The view under which the guard has judged a write, if that is later than the one that it arrived under.
     pub(super) later_view: Option<Arc<View>>,
-    /// At an edge, the service that the caller says it is. Only a refusal repeats that.
+    /// At an edge, the service that the caller says it is. It is believed only if it authenticates.
     pub(super) claimed_caller: Option<HeaderValue>,
 }
 
@@ -87,6 +89,7 @@ impl Admission {
             is_grpc,
             context: Context::new(),
             owns_context: false,
+            has_changed_context: false,
             hold: Hold::default(),
             timer: None,
             is_traced: false,

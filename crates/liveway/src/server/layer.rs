@@ -19,8 +19,8 @@ use crate::telemetry::trace::has_tracer;
 /// The server stack, from [`Governance::server_layer`](crate::Governance::server_layer), or some
 /// [parts](crate::layer) of it.
 ///
-/// It reads the request's [`Context`](crate::Context), then applies permissions, load limits,
-/// concurrency limits, rate limits and the unit guard. A refusal is a response, so the service's error type stays as it is.
+/// It reads the request's [`Context`](crate::Context), then applies authentication, permissions, load
+/// limits, concurrency limits, rate limits and the unit guard. A refusal is a response, so the service's error type stays as it is.
 ///
 /// ```
 /// # #[tokio::main] async fn main() -> Result<(), liveway::Error> {
@@ -56,6 +56,12 @@ impl ServerLayer {
         }
         self.steps.insert(Steps::EDGE | Steps::MAKING_CONTEXT);
         self
+    }
+
+    /// For a gateway, which provides none of the services that its requests are for.
+    #[cfg(feature = "gateway")]
+    pub(crate) fn before_proxy(self) -> Self {
+        Self { steps: self.steps | Steps::PROXY, ..self }
     }
 
     /// One layer that takes the steps of both, in the stack's order, under this one's governance.

@@ -1,7 +1,7 @@
 //! The server stack:
 //!
 //! ```text
-//! context -> [edge: strip] -> find user, tag lane -> permission
+//! context -> [edge: strip] -> find user, tag lane -> authentication -> permission
 //!         -> load limit -> concurrency limit -> rate limit -> unit guard -> app
 //! ```
 //!
@@ -10,6 +10,7 @@
 
 mod adaptive_limit;
 mod admission;
+pub(crate) mod authentication;
 pub(crate) mod concurrency_limit;
 mod connection;
 pub(crate) mod context;

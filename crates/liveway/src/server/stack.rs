@@ -9,7 +9,10 @@ use super::admission::{Admission, Verdict};
 use super::connection::{connection, policy_request, warn_of_unknown_client};
 use super::policies::Policies;
 use super::shared::OuterLayers;
-use super::{Steps, concurrency_limit, context, edge, load_limit, permission, rate_limit, tag, unit_guard};
+use super::{
+    Steps, authentication, concurrency_limit, context, edge, load_limit, permission, rate_limit, tag,
+    unit_guard,
+};
 use crate::runtime::store::Store;
 use crate::runtime::view::View;
 
@@ -29,6 +32,10 @@ pub(super) fn advance<B>(
         return Ok(Verdict::Wait(lookup));
     }
     let verdict = apply_policy(admission, request, &connection, view, store)?;
+
+    if std::mem::take(&mut admission.has_changed_context) {
+        request.extensions_mut().insert(admission.context.clone());
+    }
 
     // A proxy further in must route a write by the policy that has admitted it. An earlier one may name another unit.
     if let Some(later_view) = admission.later_view.take()
@@ -98,6 +105,7 @@ fn apply_policy<B>(
 
     // A layer that makes no context still needs the routing keys, if its policy looks at them.
     let needs_keys = admission.steps.contains(Steps::UNIT_GUARD)
+        || provided.service.is_interface()
         || policies.iter().any(|(policy, _)| policy.has_inbound_conditions);
     if needs_keys && admission.context.is_empty() {
         admission.context = context::read(admission, head, &view.settings)?;
@@ -107,7 +115,8 @@ fn apply_policy<B>(
         warn_of_unknown_client(&view.settings);
     }
 
-    // Permissions come first, so that a caller who is not allowed uses up no limit.
+    // These two come first, so that a caller who is not allowed uses up no limit.
+    authentication::check(admission, policies, &request, view)?;
     permission::check(admission, policies, &request)?;
     load_limit::check(admission, policies, &request, view)?;
     if let Verdict::Wait(permit) =

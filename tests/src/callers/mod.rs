@@ -1,0 +1,3 @@
+mod jwt;
+mod secrets;
+mod tokens;
