@@ -17,7 +17,8 @@ use crate::client::Customer;
 use crate::error::{Result, ensure};
 use crate::fleet::Fleet;
 
-const USERS: u32 = 200;
+/// The whole fleet runs on this machine, and without optimizations a slow one cannot carry many.
+pub(crate) const USERS: u32 = if cfg!(debug_assertions) { 50 } else { 200 };
 /// Each user writes from two devices, so much apart that one write is running when the other begins.
 const SECOND_DEVICE_DELAY: Duration = Duration::from_millis(10);
 /// How long a user waits between two pairs of writes. A build without optimizations carries less.

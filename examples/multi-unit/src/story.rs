@@ -11,7 +11,7 @@ use tokio::time::sleep;
 
 use crate::client::{Answer, get, send};
 use crate::error::{Result, ensure};
-use crate::evacuation::evacuate;
+use crate::evacuation::{USERS, evacuate};
 use crate::fleet::Fleet;
 use crate::traces::Traces;
 
@@ -30,7 +30,7 @@ pub(crate) async fn tell(in_etcd: bool) -> Result {
     lose_an_instance(&mut fleet).await?;
     limit_a_burst(fleet.gateway).await?;
     trip_a_breaker(&fleet).await?;
-    println!("8. East is evacuated while 200 users write through the gateway and both services.");
+    println!("8. East is evacuated while {USERS} users write through the gateway and both services.");
     evacuate(&fleet).await?;
 
     println!("Every step held.");
