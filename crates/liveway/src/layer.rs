@@ -10,11 +10,12 @@
 //! | [`ContextLayer`] | [`FailoverLayer`] |
 //! | [`TagLayer`] | [`BreakerLayer`] |
 //! | [`AuthenticationLayer`] | [`CallLimitLayer`] |
-//! | [`PermissionLayer`] | [`UnitLayer`] |
-//! | [`LoadLimitLayer`] | [`TagRouteLayer`] |
-//! | [`ConcurrencyLimitLayer`] | [`LaneLayer`] |
-//! | [`RateLimitLayer`] | [`BalanceLayer`] |
-//! | [`UnitGuardLayer`] | [`FaultLayer`] |
+//! | [`PermissionLayer`] | [`HealthCheckLayer`] |
+//! | [`LoadLimitLayer`] | [`UnitLayer`] |
+//! | [`ConcurrencyLimitLayer`] | [`TagRouteLayer`] |
+//! | [`RateLimitLayer`] | [`LaneLayer`] |
+//! | [`UnitGuardLayer`] | [`BalanceLayer`] |
+//! | | [`FaultLayer`] |
 //! | | [`PropagateLayer`] |
 //! | | [`CredentialLayer`] |
 //!
@@ -46,6 +47,7 @@ pub use crate::client::call_limit::CallLimitLayer;
 pub use crate::client::credential::CredentialLayer;
 pub use crate::client::failover::FailoverLayer;
 pub use crate::client::fault::FaultLayer;
+pub use crate::client::health_check::HealthCheckLayer;
 pub use crate::client::lane::LaneLayer;
 pub use crate::client::propagate::PropagateLayer;
 pub use crate::client::tag_route::TagRouteLayer;

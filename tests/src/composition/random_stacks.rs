@@ -23,10 +23,11 @@ enum Step {
     Fault,
     Propagate,
     Credential,
+    HealthCheck,
 }
 
 impl Step {
-    const ALL: [Self; 10] = [
+    const ALL: [Self; 11] = [
         Self::Failover,
         Self::Breaker,
         Self::CallLimit,
@@ -37,6 +38,7 @@ impl Step {
         Self::Fault,
         Self::Propagate,
         Self::Credential,
+        Self::HealthCheck,
     ];
 
     fn layer(self, governance: &Governance) -> ClientLayer {
@@ -50,6 +52,7 @@ impl Step {
             Self::Balance => BalanceLayer::new(governance).into(),
             Self::Fault => FaultLayer::new(governance).into(),
             Self::Credential => CredentialLayer::new(governance).into(),
+            Self::HealthCheck => HealthCheckLayer::new(governance).into(),
             Self::Propagate => PropagateLayer::new(governance).into(),
         }
     }

@@ -1,3 +1,4 @@
 mod adaptive;
 mod ejection;
+mod health_checks;
 mod load_limits;

@@ -11,6 +11,7 @@ use super::resilience::{
 use super::secret::Confidential;
 use super::space::MatchType;
 use super::table::Table;
+use super::time::Millis;
 use super::value::{At, List, Opt};
 use crate::Text;
 
@@ -137,7 +138,7 @@ object! {
         old_retry ["~retryPolicy"]: Opt<RetryPolicy>,
         /// How one of the candidate instances is chosen.
         balance ["loadBalancePolicy"]: Opt<BalancePolicy>,
-        /// When unhealthy instances are used after all.
+        /// How instances are checked, and when unhealthy ones are used after all.
         health ["healthPolicy"]: Opt<HealthPolicy>,
         /// Rules that send requests to labelled instances.
         routes ["routePolicies"]: List<RoutePolicy>,
@@ -226,10 +227,30 @@ object! {
 }
 
 object! {
-    /// When unhealthy instances are used after all.
+    /// How instances are checked, and when unhealthy ones are used after all.
     HealthPolicy {
         /// With a smaller share of healthy instances, all are used.
         min_percent ["healthyMinPercent"]: Opt<i32>,
+        /// A request by which each caller asks each instance whether it is healthy.
+        check ["~check"]: Opt<Arc<HealthCheck>>,
+    }
+}
+
+object! {
+    /// A request by which each caller asks each instance whether it is healthy.
+    HealthCheck {
+        /// A path that answers a GET with 2xx while the instance is healthy.
+        path ["path"]: Opt<Text>,
+        /// The service to ask gRPC's health protocol about; empty for the whole server.
+        grpc_service ["grpcService"]: Opt<Text>,
+        /// Milliseconds between two checks of one instance.
+        interval ["interval"]: Opt<Millis>,
+        /// Milliseconds that a check may take.
+        timeout ["timeout"]: Opt<Millis>,
+        /// Failed checks in a row that make an instance unhealthy.
+        unhealthy_after ["unhealthyAfter"]: Opt<i32>,
+        /// Passed checks in a row that make it healthy again.
+        healthy_after ["healthyAfter"]: Opt<i32>,
     }
 }
 

@@ -10,7 +10,7 @@ pub enum Mark {
     Fine,
     /// The member refused connections lately. It is used only if no other is left.
     Avoided,
-    /// The member's breaker is open. It is never used.
+    /// The member's breaker is open, or it fails its health checks. It is never used.
     Barred,
 }
 
@@ -21,6 +21,16 @@ pub struct Outage {
     marks: Vec<Mark>,
     /// A count for each bucket.
     counts: Vec<MarkCounts>,
+    /// `None` if no member fails its health checks.
+    failed_checks: Option<Box<FailedChecks>>,
+}
+
+#[derive(Debug)]
+struct FailedChecks {
+    /// For each bucket, how many members fail.
+    counts: Vec<u32>,
+    /// The marks that there would be without health checks.
+    otherwise: Outage,
 }
 
 /// How many members of one bucket are not fine.
@@ -39,7 +49,26 @@ impl Outage {
             marks[member] = mark;
             counts[pool.members[member].bucket].add(mark);
         }
-        Self { marks, counts }
+        Self { marks, counts, failed_checks: None }
+    }
+
+    /// The same with these members barred too, because they fail their health checks.
+    pub fn with_failed_checks(self, pool: &Pool, failing: &[usize]) -> Self {
+        if failing.is_empty() {
+            return self;
+        }
+
+        let mut marks = self.marks.clone();
+        let mut counts = vec![0; pool.buckets.len()];
+        for &member in failing {
+            marks[member] = Mark::Barred;
+            counts[pool.members[member].bucket] += 1;
+        }
+        let marked = marks.into_iter().enumerate().filter(|&(_, mark)| mark != Mark::Fine);
+        Self {
+            failed_checks: Some(Box::new(FailedChecks { counts, otherwise: self })),
+            ..Self::new(pool, marked)
+        }
     }
 }
 
@@ -87,6 +116,25 @@ impl<'a> Usable<'a> {
     /// The pool before any call has been made.
     pub fn all(pool: &'a Pool) -> Self {
         Self { pool, outage: None, tried: &[], pass: Pass::Strict }
+    }
+
+    /// How many members of `set` fail their health checks.
+    #[inline]
+    pub(crate) fn failing_checks(&self, set: &Set) -> u64 {
+        let Some(failed) = self.failed_checks() else { return 0 };
+        set.iter().map(|bucket| u64::from(failed.counts[bucket])).sum()
+    }
+
+    /// Admits the members that are left out only for their health checks.
+    pub(crate) fn ignore_checks(&mut self) {
+        if let Some(failed) = self.failed_checks() {
+            self.outage = Some(&failed.otherwise);
+        }
+    }
+
+    #[inline]
+    fn failed_checks(&self) -> Option<&'a FailedChecks> {
+        self.outage?.failed_checks.as_deref()
     }
 
     /// The next pass that could admit more members, if there is one.

@@ -1,7 +1,7 @@
 //! The first step of a call: the healthy instances of its service group.
 
 use super::query::RouteQuery;
-use crate::pool::{Pool, Set};
+use crate::pool::{Pool, Set, Usable};
 
 impl RouteQuery<'_> {
     /// All instances of the group that the call asks for.
@@ -11,13 +11,25 @@ impl RouteQuery<'_> {
     }
 
     /// The group's healthy instances, or the whole group if fewer are healthy than the policy's minimum.
-    pub(super) fn healthy_in_group(&self, pool: &Pool) -> Set {
+    ///
+    /// An instance is unhealthy by its `state` label or by its health checks. If checks are to be ignored, `usable` is
+    /// changed to do so.
+    pub(super) fn healthy_in_group(&self, usable: &mut Usable<'_>) -> Set {
+        let pool = usable.pool;
         let group = self.group(pool);
-        let healthy = group & &pool.healthy;
+        let labelled_healthy = group & &pool.healthy;
+        let failing_checks = usable.failing_checks(&labelled_healthy);
+        let healthy_count = || pool.size(&labelled_healthy) as u64 - failing_checks;
 
-        let min_percent = self.effective.min_healthy_percent;
-        let too_few_are_healthy =
-            min_percent > 0 && (pool.size(&healthy) as u64) * 100 < min_percent * pool.size(group) as u64;
-        if too_few_are_healthy { group.clone() } else { healthy }
+        match self.effective.min_healthy_percent {
+            Some(min_percent) if healthy_count() * 100 < min_percent * pool.size(group) as u64 => {
+                usable.ignore_checks();
+                return group.clone();
+            }
+            // A check that every instance fails is more likely to be wrong than they all are.
+            None if failing_checks > 0 && healthy_count() == 0 => usable.ignore_checks(),
+            _ => {}
+        }
+        labelled_healthy
     }
 }

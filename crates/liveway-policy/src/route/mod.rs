@@ -57,8 +57,8 @@ impl RouteQuery<'_> {
     }
 
     /// Runs each step once, in order.
-    fn narrow<'p>(&self, usable: Usable<'p>, draw: &mut impl Draw) -> Result<Routed<'p>, Refusal> {
-        let mut set = self.healthy_in_group(usable.pool);
+    fn narrow<'p>(&self, mut usable: Usable<'p>, draw: &mut impl Draw) -> Result<Routed<'p>, Refusal> {
+        let mut set = self.healthy_in_group(&mut usable);
 
         let mut unit_route = None;
         if self.narrowing.units {

@@ -6,6 +6,7 @@ use super::auth::Authentications;
 use super::chain::Chain;
 use super::compiled::{Group, Service, ServiceMethod, ServicePath};
 use super::effective::EffectivePolicy;
+use super::health_check::HealthCheck;
 use super::hierarchy::{GroupChains, PathChains, groups_default_first, implied_group};
 use super::scope::{EXACT_PATH_MARK, Scope, ScopeName};
 use super::{check, external};
@@ -137,6 +138,7 @@ impl<'a> ServiceBuilder<'a> {
         self.service.groups.push(Group {
             name: group.name.clone(),
             has_paths,
+            health_check: HealthCheck::of_group(group, &mut compiler.report),
             effective,
             paths,
             caseless_paths,

@@ -6,11 +6,13 @@ use serde_json::Value as Json;
 
 use super::auth::Authentication;
 use super::effective::EffectivePolicy;
+use super::health_check::HealthCheck;
 use super::scope::ScopeName;
 use crate::Text;
 use crate::condition::Conditions;
 use crate::diagnostic::Place;
 use crate::format::service::ServiceType;
+use crate::instance::Instance;
 use crate::path::{PathTrie, normal};
 use crate::request::host_key;
 
@@ -47,6 +49,7 @@ pub struct Group {
     pub name: Text,
     /// Whether the group declares or inherits any path.
     pub has_paths: bool,
+    pub health_check: Option<HealthCheck>,
     /// The effective policy for requests that match no path.
     pub(super) effective: usize,
     pub(super) paths: PathTrie<ServicePath>,
@@ -75,6 +78,7 @@ impl Service {
         let group = Group {
             name: DEFAULT_GROUP.into(),
             has_paths: false,
+            health_check: None,
             effective: 0,
             paths: PathTrie::default(),
             caseless_paths: None,
@@ -115,6 +119,22 @@ impl Service {
     pub fn group(&self, name: &str) -> &Group {
         let named = self.groups[1..].iter().find(|group| group.name.eq_ignore_ascii_case(name));
         named.unwrap_or(&self.groups[0])
+    }
+
+    /// The group that `instance` is in.
+    pub fn group_of(&self, instance: &Instance) -> &Group {
+        self.group(&instance.location.group)
+    }
+
+    /// The health checks of all groups.
+    #[inline]
+    pub fn health_checks(&self) -> impl Iterator<Item = &HealthCheck> {
+        self.groups.iter().filter_map(|group| group.health_check.as_ref())
+    }
+
+    #[inline]
+    pub fn has_health_checks(&self) -> bool {
+        self.health_checks().next().is_some()
     }
 
     /// The effective policy with this name. If the name comes from another version of the service,

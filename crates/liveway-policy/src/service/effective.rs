@@ -58,7 +58,7 @@ pub struct EffectivePolicy {
     /// The tag rules of all route policies, in the order in which they are tried.
     pub(crate) routes: Vec<TagRule>,
     /// If a smaller share of the instances is healthy, the unhealthy ones are used too.
-    pub(crate) min_healthy_percent: u64,
+    pub(crate) min_healthy_percent: Option<u64>,
     permissions: Permissions,
     /// The chain is kept so that [`Self::settings`] can say where each setting came from.
     chain: Chain,
@@ -181,7 +181,7 @@ fn has_inbound_conditions(policy: &ServicePolicy) -> bool {
         || policy.concurrency_limits.iter().any(|limit| !limit.conditions.is_empty() || !limit.per.is_empty())
 }
 
-fn min_healthy_percent(policy: &ServicePolicy) -> u64 {
+fn min_healthy_percent(policy: &ServicePolicy) -> Option<u64> {
     let percent = policy.health.value().and_then(|health| health.min_percent.get());
-    percent.unwrap_or(0).clamp(0, 100) as u64
+    percent.map(|percent| percent.clamp(0, 100) as u64)
 }

@@ -1,7 +1,7 @@
 //! The client stack:
 //!
 //! ```text
-//! context -> failover( service breaker -> call limit -> unit -> tag route -> lane -> cell
+//! context -> failover( service breaker -> call limit -> health -> unit -> tag route -> lane -> cell
 //!                      -> instance breaker -> balance -> fault -> propagate -> credential ) -> transport
 //! ```
 //!
@@ -28,6 +28,7 @@ mod exchange;
 pub(crate) mod failover;
 mod failure;
 pub(crate) mod fault;
+pub(crate) mod health_check;
 mod inner;
 mod judge;
 pub(crate) mod lane;

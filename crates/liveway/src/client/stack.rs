@@ -16,7 +16,9 @@ use super::inner::Inner;
 use super::nesting::Nesting;
 use super::report::{self, Report};
 use super::spans::AttemptSpans;
-use super::{balance, breaker, call_limit, credential, exchange, fault, judge, lane, propagate, unit};
+use super::{
+    balance, breaker, call_limit, credential, exchange, fault, health_check, judge, lane, propagate, unit,
+};
 use crate::clock::Nanos;
 use crate::protocol::body::Body;
 use crate::protocol::error::CallError;
@@ -31,6 +33,7 @@ pub(super) async fn run<S: Inner>(
     request: &mut Request<Body>,
 ) -> Result<Response<Body>, CallError> {
     let mut report = Report::begin(call, nesting, request);
+    health_check::ensure_started(call);
 
     // The user decides the route, so it is found before the body is recorded or sent.
     let call_for_user;

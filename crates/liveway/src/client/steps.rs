@@ -13,6 +13,7 @@ bitflags::bitflags! {
         const FAULT = 1 << 7;
         const PROPAGATE = 1 << 8;
         const CREDENTIAL = 1 << 9;
+        const HEALTH_CHECK = 1 << 10;
     }
 }
 

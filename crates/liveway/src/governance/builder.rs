@@ -12,6 +12,7 @@ use liveway_policy::space::UnitFunction;
 use liveway_policy::{Document, Instance, Location};
 use tower::{BoxError, Layer, Service};
 
+use crate::client::health_check;
 use crate::error::Error;
 use crate::governance::{CODE, Core, Governance};
 use crate::protocol::body::Body;
@@ -203,6 +204,7 @@ impl Builder {
     /// The layer runs after the instance is picked. It sees the request as it will be sent, with an
     /// [`Endpoint`](crate::Endpoint) in its extensions. A request to an `external` service or to an unknown host
     /// passes through it too, with no `Endpoint`: look for that before you add a credential.
+    /// Health checks pass through it as well, with an `Endpoint`.
     ///
     /// The request has its routing keys by now. So a layer that follows redirects belongs outside the client,
     /// where a redirect to another host does not take them along.
@@ -328,6 +330,8 @@ impl Builder {
             return Err(Error::Setting(self.faults.join("; ")));
         }
 
+        let (sender, services_to_check) = tokio::sync::mpsc::unbounded_channel();
+        self.settings.services_to_check = Some(sender);
         let source_count = 1 + self.sources.len();
         let store = Store::new(self.settings, Loader::new(self.options), source_count);
         store.set_documents(CODE, self.documents, None)?;
@@ -343,6 +347,7 @@ impl Builder {
 
         let network = Transport::new(Pool::start(self.connector));
         let transport = self.attempt_layers.into_iter().rfold(network, |inner, wrap| wrap(inner));
+        tokio::spawn(health_check::run(services_to_check, Arc::downgrade(&store), transport.clone()));
         let runtime = Arc::new(Runtime::new(store, control));
         let core = Core { runtime, writable, transport, leaving: false.into(), recorder: Default::default() };
         let governance = Governance(Arc::new(core));

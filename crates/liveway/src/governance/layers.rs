@@ -8,6 +8,7 @@ use crate::client::call_limit::CallLimitLayer;
 use crate::client::credential::CredentialLayer;
 use crate::client::failover::FailoverLayer;
 use crate::client::fault::FaultLayer;
+use crate::client::health_check::HealthCheckLayer;
 use crate::client::lane::LaneLayer;
 use crate::client::propagate::PropagateLayer;
 use crate::client::tag_route::TagRouteLayer;
@@ -107,6 +108,13 @@ impl CallLimitLayer {
     /// The layer, under this governance.
     pub fn new(governance: &Governance) -> Self {
         Self(governance.client_steps(ClientSteps::CALL_LIMIT))
+    }
+}
+
+impl HealthCheckLayer {
+    /// The layer, under this governance.
+    pub fn new(governance: &Governance) -> Self {
+        Self(governance.client_steps(ClientSteps::HEALTH_CHECK))
     }
 }
 

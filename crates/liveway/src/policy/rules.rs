@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::fields::Fields;
-use super::{Balancer, Breaker, ConcurrencyLimit, Key, LoadLimit, RateLimit, Retry};
+use super::{Balancer, Breaker, ConcurrencyLimit, HealthCheck, Key, LoadLimit, RateLimit, Retry};
 
 /// What applies to a [`Service`](super::Service), or to one of its paths or methods. The service applies the limits
 /// itself, and its callers apply the rest.
@@ -58,6 +58,11 @@ impl Policy {
     /// Adds a limit that refuses requests while the machine is busy.
     pub fn load_limit(self, limit: LoadLimit) -> Self {
         Self(self.0.with_item("loadLimitPolicies", limit.0))
+    }
+
+    /// Has callers check the health of the instances. It counts only in the policy of a whole service.
+    pub fn health_check(self, check: HealthCheck) -> Self {
+        Self(self.0.with("healthPolicy.check", check.0))
     }
 
     /// Sets how a call's instance is chosen.

@@ -1,6 +1,6 @@
 //! What this process keeps about a service that it calls.
 
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwapOption;
@@ -11,7 +11,7 @@ use liveway_policy::service::{EffectivePolicy, Service};
 use super::counters::{Side, Traffic};
 use super::failure_log::FailureLog;
 use super::handover::Handover;
-use super::outage::{KnownOutage, Survey};
+use super::outage::{Heeded, KnownOutage, Survey};
 use super::retry_budget::RetryBudget;
 use super::settings::Settings;
 use crate::clock::Nanos;
@@ -35,6 +35,8 @@ pub(crate) struct Callee {
     pub(crate) failure_log: Arc<FailureLog>,
     pub(crate) has_had_instances: bool,
     pub(crate) health_version: Arc<HealthVersion>,
+    /// Whether a task checks the health of the instances, or has been asked to.
+    pub(crate) is_checked: Arc<AtomicBool>,
     pub(crate) retry_budget: Arc<RetryBudget>,
     /// One for each of the service's effective policies.
     pool_caches: Vec<PoolCache>,
@@ -90,6 +92,7 @@ impl Callee {
             failure_log: settings.failure_log.clone(),
             has_had_instances: had_instances_before || !pool.members.is_empty(),
             health_version: before.map(|before| before.health_version.clone()).unwrap_or_default(),
+            is_checked: before.map(|before| before.is_checked.clone()).unwrap_or_default(),
             retry_budget: before.map(|before| before.retry_budget.clone()).unwrap_or_default(),
             pool_caches: service.effective_policies.iter().map(|_| PoolCache::default()).collect(),
         }
@@ -110,6 +113,7 @@ impl Callee {
             failure_log: before.failure_log.clone(),
             has_had_instances: before.has_had_instances || !pool.members.is_empty(),
             health_version: before.health_version.clone(),
+            is_checked: before.is_checked.clone(),
             retry_budget: before.retry_budget.clone(),
             pool_caches: before.pool_caches.iter().map(PoolCache::successor).collect(),
         }
@@ -133,6 +137,7 @@ impl Callee {
         effective: &EffectivePolicy,
         pool: &Pool,
         group_size: Option<u32>,
+        heeds_health_checks: bool,
         now: Nanos,
     ) -> Option<Arc<KnownOutage>> {
         let health_version = self.health_version.count();
@@ -140,9 +145,10 @@ impl Callee {
             return None;
         }
 
+        let heeded = Heeded { breakers: group_size.is_some(), health_checks: heeds_health_checks };
         let cache = &self.pool_caches[effective.index];
         if let Some(known) = cache.outage.load().as_ref()
-            && known.is_current(health_version, group_size.is_some(), now)
+            && known.is_current(health_version, heeded, now)
         {
             return known.outage.is_some().then(|| known.clone());
         }
@@ -153,6 +159,7 @@ impl Callee {
             breaker_policies: &effective.breakers,
             breaker_sets: &self.effective_policies[effective.index].breakers,
             group_size,
+            heeded,
             now,
         };
         let known = Arc::new(survey.run(health_version, cache.earlier_outage.as_deref()));

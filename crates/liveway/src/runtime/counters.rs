@@ -131,6 +131,8 @@ pub(crate) struct Traffic {
     pub(crate) retries: AtomicU64,
     /// The calls that were put on hold during a shift.
     pub(crate) held: AtomicU64,
+    pub(crate) passed_checks: AtomicU64,
+    pub(crate) failed_checks: AtomicU64,
     /// The attempts that were sent to another unit.
     pub(crate) cross_unit: AtomicU64,
     /// The attempts whose lane had no instance.
@@ -150,6 +152,8 @@ impl Traffic {
             refusals: std::array::from_fn(|_| AtomicU64::new(0)),
             retries: AtomicU64::new(0),
             held: AtomicU64::new(0),
+            passed_checks: AtomicU64::new(0),
+            failed_checks: AtomicU64::new(0),
             cross_unit: AtomicU64::new(0),
             lane_fallbacks: AtomicU64::new(0),
             #[cfg(feature = "opentelemetry")]

@@ -17,6 +17,13 @@ impl FailureLog {
         }
     }
 
+    /// Logs that an instance has become unhealthy, with the `cause` of its last failed check.
+    pub(crate) fn instance_is_unhealthy(&self, service: &str, instance: &str, cause: &str, now: Nanos) {
+        if let Some(repeats) = self.0.admit((service, cause, "check"), now) {
+            tracing::warn!(service, instance, cause, repeats, "an instance fails its health checks");
+        }
+    }
+
     /// Logs an attempt that got no whole answer from the `instance` of `service`, unless the request was at fault.
     #[cold]
     pub(crate) fn attempt_failed(

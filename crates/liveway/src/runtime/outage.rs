@@ -1,8 +1,9 @@
 //! Which of a service's instances routing must keep away from.
 //!
-//! An instance is *barred* while one of its breakers denies every call, and *avoided* for a while after it
-//! has refused a connection.
+//! An instance is *barred* while one of its breakers denies every call or it fails its health checks. It is
+//! *avoided* for a while after it has refused a connection.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use liveway_policy::pool::{Mark, MemberTable, Outage, Pool};
@@ -17,22 +18,28 @@ pub(crate) struct KnownOutage {
     /// `None` if no instance was barred or avoided.
     pub(crate) outage: Option<Outage>,
     /// The members that were barred or avoided.
-    marked: Vec<usize>,
+    marked: BTreeSet<usize>,
     /// The positions of the breaker policies that could bar an instance.
     barring: Vec<usize>,
     /// The service's health version from before the survey.
     health_version: u64,
     /// When the first of the marked instances becomes usable again.
     valid_until: Nanos,
-    /// Whether instance breakers were taken into account.
-    with_breakers: bool,
+    heeded: Heeded,
+}
+
+/// What keeps a call from an instance, besides refused connections. That depends on the layers of its stack.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Heeded {
+    pub(super) breakers: bool,
+    pub(super) health_checks: bool,
 }
 
 impl KnownOutage {
     /// Whether a new survey would find the same.
     #[inline]
-    pub(super) fn is_current(&self, health_version: u64, with_breakers: bool, now: Nanos) -> bool {
-        self.health_version == health_version && now < self.valid_until && self.with_breakers == with_breakers
+    pub(super) fn is_current(&self, health_version: u64, heeded: Heeded, now: Nanos) -> bool {
+        self.health_version == health_version && now < self.valid_until && self.heeded == heeded
     }
 }
 
@@ -46,6 +53,7 @@ pub(super) struct Survey<'a> {
     pub(super) breaker_sets: &'a [Arc<BreakerSet>],
     /// The size of the group that is called, or `None` to leave instance breakers out.
     pub(super) group_size: Option<u32>,
+    pub(super) heeded: Heeded,
     pub(super) now: Nanos,
 }
 
@@ -57,6 +65,14 @@ struct BarringPolicy<'a> {
     set: &'a Arc<BreakerSet>,
 }
 
+/// The members that are not fine.
+struct Findings {
+    marks: Vec<(usize, Mark)>,
+    failing_checks: Vec<usize>,
+    /// Until when all the marks hold.
+    valid_until: Nanos,
+}
+
 impl Survey<'_> {
     /// `health_version` must have been read before, so that a change during the survey outdates its result.
     ///
@@ -64,46 +80,43 @@ impl Survey<'_> {
     pub(super) fn run(&self, health_version: u64, earlier: Option<&KnownOutage>) -> KnownOutage {
         let policies = self.barring_policies();
         let barring: Vec<_> = policies.iter().map(|policy| policy.index).collect();
-        let with_breakers = self.group_size.is_some();
 
         // While no instance's health has changed, those that were fine still are, and so are the new ones.
         let still_holds = |earlier: &&KnownOutage| {
-            earlier.is_current(health_version, with_breakers, self.now) && earlier.barring == barring
+            earlier.is_current(health_version, self.heeded, self.now) && earlier.barring == barring
         };
-        let (marks, valid_until) = match earlier.filter(still_holds) {
+        let Findings { marks, failing_checks, valid_until } = match earlier.filter(still_holds) {
             Some(earlier) => {
                 let if_still_there = |&member: &usize| Some((member, self.instances.get(member)?));
-                self.marks(earlier.marked.iter().filter_map(if_still_there), &policies)
+                self.look_through(earlier.marked.iter().filter_map(if_still_there), &policies)
             }
-            None => self.marks(self.instances.entries(), &policies),
+            None => self.look_through(self.instances.entries(), &policies),
         };
 
-        KnownOutage {
-            marked: marks.iter().map(|&(member, _)| member).collect(),
-            outage: (!marks.is_empty()).then(|| Outage::new(self.pool, marks)),
-            barring,
-            health_version,
-            valid_until,
-            with_breakers,
-        }
+        let marked: BTreeSet<_> =
+            marks.iter().map(|&(member, _)| member).chain(failing_checks.clone()).collect();
+        let outage = (!marked.is_empty())
+            .then(|| Outage::new(self.pool, marks).with_failed_checks(self.pool, &failing_checks));
+        KnownOutage { outage, marked, barring, health_version, valid_until, heeded: self.heeded }
     }
 
-    /// Those of `members` that are not fine, and the time until which all their marks hold.
-    fn marks<'m>(
+    fn look_through<'m>(
         &self,
         members: impl Iterator<Item = (usize, &'m Arc<InstanceState>)>,
         policies: &[BarringPolicy<'_>],
-    ) -> (Vec<(usize, Mark)>, Nanos) {
-        let mut marks = Vec::new();
-        let mut valid_until = NEVER;
+    ) -> Findings {
+        let mut found = Findings { marks: Vec::new(), failing_checks: Vec::new(), valid_until: NEVER };
         for (member, instance) in members {
             let (mark, marked_until) = self.mark(instance, policies);
             if mark != Mark::Fine {
-                marks.push((member, mark));
-                valid_until = valid_until.min(marked_until);
+                found.marks.push((member, mark));
+                found.valid_until = found.valid_until.min(marked_until);
+            }
+            if self.heeded.health_checks && instance.fails_checks() {
+                found.failing_checks.push(member);
             }
         }
-        (marks, valid_until)
+        found
     }
 
     /// The instance-level policies, except those that have more instances open than their cap allows.

@@ -10,6 +10,7 @@ use ipnet::IpNet;
 use liveway_policy::keys::Forms;
 use liveway_policy::lane::Tagging;
 use liveway_policy::{Location, Map, Text};
+use tokio::sync::mpsc::UnboundedSender;
 use tower::BoxError;
 
 use crate::BoxFuture;
@@ -73,6 +74,8 @@ pub(crate) struct Settings {
     pub(crate) fenced_at: AtomicU64,
     /// Where a call that is on hold finds the next view.
     pub(crate) store: Weak<Store>,
+    /// Takes the name of each service whose health checks are to begin. A name is sent once, at the first call.
+    pub(crate) services_to_check: Option<UnboundedSender<Text>>,
     pub(crate) hold_room: HoldRoom,
     /// The warning that a limit is for each client address and a request has none is logged once.
     pub(crate) unknown_client_warning: Once,
@@ -108,6 +111,7 @@ impl Settings {
             sticky_key: fastrand::u64(..),
             fenced_at: NEVER.into(),
             store: Weak::new(),
+            services_to_check: None,
             hold_room: HoldRoom::default(),
             unknown_client_warning: Once::new(),
             counters: Counters::new(name, clock),

@@ -206,6 +206,8 @@ fn instance(member: &Member, state: &InstanceState, target: &Target) -> Json {
 fn health(member: &Member, state: &InstanceState, target: &Target) -> &'static str {
     if !target.pool.buckets[member.bucket].healthy {
         "unhealthy"
+    } else if state.fails_checks() {
+        "fails its checks"
     } else if has_open_breaker(state, target) {
         "breaker open"
     } else if state.is_unreachable() {

@@ -113,6 +113,18 @@ pub(super) const METRICS: &[Metric] = &[
         read: attempts_in_flight,
     },
     Metric {
+        name: "liveway.health_checks",
+        description: "Health checks of instances, by outcome.",
+        kind: Kind::Counter,
+        read: health_checks,
+    },
+    Metric {
+        name: "liveway.unhealthy_instances",
+        description: "Instances that fail their health checks.",
+        kind: Kind::Gauge,
+        read: unhealthy_instances,
+    },
+    Metric {
         name: "liveway.permits_in_use",
         description: "Requests that hold a permit of a concurrency limit.",
         kind: Kind::Gauge,
@@ -181,6 +193,22 @@ fn attempts_in_flight(view: &View, emit: Emit<'_>) {
         let in_flight =
             target.state.instances.iter().map(|instance| u64::from(instance.in_flight.load(Relaxed)));
         emit(&[("service", &target.service.name)], in_flight.sum());
+    }
+}
+
+fn health_checks(view: &View, emit: Emit<'_>) {
+    for target in called_targets(view).filter(|target| target.service.has_health_checks()) {
+        let traffic = &target.state.traffic;
+        for (outcome, count) in [("ok", &traffic.passed_checks), ("error", &traffic.failed_checks)] {
+            emit(&[("service", &target.service.name), ("outcome", outcome)], count.load(Relaxed));
+        }
+    }
+}
+
+fn unhealthy_instances(view: &View, emit: Emit<'_>) {
+    for target in called_targets(view).filter(|target| target.service.has_health_checks()) {
+        let failing = target.state.instances.iter().filter(|instance| instance.fails_checks());
+        emit(&[("service", &target.service.name)], failing.count() as u64);
     }
 }
 

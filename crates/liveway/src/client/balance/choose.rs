@@ -44,7 +44,8 @@ pub(super) fn choose(
 
     let has_breakers = steps.contains(Steps::BREAKER) && call.effective.has_instance_breakers;
     let group_size = has_breakers.then(|| pool.size(query.group(pool)) as u32);
-    let known_outage = callee.outage(call.effective, pool, group_size, attempt.now);
+    let has_checks = steps.contains(Steps::HEALTH_CHECK) && call.target.service.has_health_checks();
+    let known_outage = callee.outage(call.effective, pool, group_size, has_checks, attempt.now);
     let usable = Usable {
         pool,
         outage: known_outage.as_ref().and_then(|known| known.outage.as_ref()),

@@ -43,6 +43,9 @@ pub(crate) struct InstanceState {
     avoidance: AtomicU64,
     avoided_until: AtomicU64,
 
+    /// Only health checks set and clear this. They have no say in the breakers.
+    fails_checks: AtomicBool,
+
     has_answered_plain_http: AtomicBool,
     has_answered_grpc: AtomicBool,
 
@@ -80,6 +83,16 @@ impl InstanceState {
     /// Whether the last connection to the instance failed.
     pub(crate) fn is_unreachable(&self) -> bool {
         self.avoidance.load(Relaxed) > 0
+    }
+
+    pub(crate) fn fails_checks(&self) -> bool {
+        self.fails_checks.load(Relaxed)
+    }
+
+    pub(crate) fn set_fails_checks(&self, fails: bool, health_version: &HealthVersion) {
+        if self.fails_checks.swap(fails, Relaxed) != fails {
+            health_version.bump();
+        }
     }
 
     /// Whether the instance has answered a plain request, and never a gRPC call.
