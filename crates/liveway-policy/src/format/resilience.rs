@@ -55,6 +55,8 @@ object! {
         timeout ["timeout"]: Opt<Millis>,
         /// Milliseconds for one attempt to get response headers.
         attempt_timeout ["~attemptTimeout"]: Opt<Millis>,
+        /// Milliseconds without a response after which another instance is asked as well.
+        hedge_delay ["~hedgeDelay"]: Opt<Millis>,
         /// Milliseconds that a response body may stay silent.
         body_idle_timeout ["~bodyIdleTimeout"]: Opt<Millis>,
         /// The methods that may be retried; all, if this and `methodPrefixes` are empty.

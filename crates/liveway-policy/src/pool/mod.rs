@@ -187,6 +187,15 @@ impl Pool {
         self.by_hash.0.get(&hash).copied()
     }
 
+    /// Whether two members are in the same unit and the same lanes, and have the same priority.
+    pub fn are_peers(&self, one: usize, other: usize) -> bool {
+        let unit_of = |standing| if let Standing::In { unit, .. } = standing { Some(unit) } else { None };
+        let [one, other] = [one, other].map(|member| &self.buckets[self.members[member].bucket].key);
+        unit_of(one.standing) == unit_of(other.standing)
+            && one.lanes == other.lanes
+            && one.priority == other.priority
+    }
+
     /// The positions in `members` of the members of `set`.
     pub fn members_of<'a>(&'a self, set: &'a Set) -> impl Iterator<Item = usize> + Clone {
         set.iter().flat_map(|bucket| self.buckets[bucket].members.iter())

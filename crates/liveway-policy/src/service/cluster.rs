@@ -38,6 +38,8 @@ pub struct Cluster {
     pub timeout: Option<Duration>,
     /// The time for one attempt to get its response headers.
     pub attempt_timeout: Option<Duration>,
+    /// How long an attempt may go without a response before another is made beside it.
+    pub hedge_delay: Option<Duration>,
     /// How long a response body may stay silent.
     pub body_idle_timeout: Option<Duration>,
     /// The methods that may be retried.
@@ -53,12 +55,16 @@ impl Cluster {
         let mode = implementation(&written.kind, &MODES, report);
         let Some(retry) = written.retry.value() else { return Self { mode, ..Self::default() } };
 
+        let hedge_delay = time(&retry.hedge_delay);
+        // A call that will not wait for a slow instance does not wait after a failed one either.
+        let default_interval = if hedge_delay.is_some() { Duration::ZERO } else { DEFAULT_RETRY_INTERVAL };
         let cluster = Self {
             mode,
             retries: retry.retry.get().unwrap_or(0).max(0) as u32,
-            interval: time(&retry.interval).unwrap_or(DEFAULT_RETRY_INTERVAL),
+            interval: time(&retry.interval).unwrap_or(default_interval),
             timeout: time(&retry.timeout),
             attempt_timeout: time(&retry.attempt_timeout),
+            hedge_delay,
             body_idle_timeout: time(&retry.body_idle_timeout),
             methods: Methods::new(&retry.methods, &retry.method_prefixes),
             failure: FailureTest::compile(&FailureFields::of_retry(retry), report),
@@ -74,7 +80,22 @@ impl Cluster {
                 report.warn("no-effect", retries_at, message, "set it to `failover`");
             }
         }
+        cluster.check_hedging(retry.hedge_delay.at(&retry.at), report);
         cluster
+    }
+
+    fn check_hedging(&self, at: &Place, report: &mut Report) {
+        let Some(delay) = self.hedge_delay else { return };
+        if self.mode != Mode::Failover || self.retries == 0 {
+            report.warn("no-effect", at, "nothing is hedged", "set `type: failover`, and `retry` above 0");
+        } else if [self.timeout, self.attempt_timeout].into_iter().flatten().any(|timeout| timeout <= delay) {
+            report.warn(
+                "no-effect",
+                at,
+                "an attempt times out before it would be hedged",
+                "make `hedgeDelay` shorter",
+            );
+        }
     }
 
     /// Checks a policy under which calls are retried.

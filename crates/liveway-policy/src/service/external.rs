@@ -33,7 +33,9 @@ pub(super) fn check_policies(group: &GroupChains, report: &mut Report) {
 
 /// The settings that choose among instances, and those that only a server applies.
 fn unfollowed_settings(policy: &ServicePolicy) -> impl Iterator<Item = (&'static str, &Place)> {
+    let retry = policy.cluster.value().and_then(|cluster| cluster.retry.value()).or(policy.old_retry.value());
     let settings = [
+        ("hedgeDelay", retry.and_then(|retry| retry.hedge_delay.as_ref()).map(|delay| &delay.at)),
         ("livePolicy", policy.live.as_ref().map(|live| &live.at)),
         ("lanePolicies", policy.lanes.first().map(|lanes| &lanes.at)),
         ("loadBalancePolicy", policy.balance.as_ref().map(|balance| &balance.at)),

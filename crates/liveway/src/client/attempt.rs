@@ -1,5 +1,9 @@
 //! One attempt of a call.
 
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
 use super::Steps;
 use super::call::{Call, after};
 use super::reservation::Reservation;
@@ -24,6 +28,16 @@ pub(super) struct Plan {
     /// The steps that a layer further out has already taken for this attempt. What they spend or count
     /// is not spent or counted again.
     pub(super) taken: Steps,
+    /// If the attempt may be hedged, where the layer that picks its instance says which that is.
+    pub(super) pick: Option<Arc<Mutex<Option<Pick>>>>,
+}
+
+/// The instance that an attempt goes to.
+#[derive(Clone, Copy)]
+pub(super) struct Pick {
+    pub(super) member: usize,
+    /// The steps by which it was picked.
+    pub(super) steps: Steps,
 }
 
 /// All that belongs to one attempt. Dropping it cancels the attempt.

@@ -11,8 +11,8 @@ use crate::protocol::error::CallError;
 use crate::transport::{Endpoint, ExternalAttempt, Pool};
 
 /// A transport, or another layer. Unlike a `Service`, it may lend itself to its future, which the reqwest
-/// adapter needs and which spares our own connections a box.
-pub(super) trait Inner: Send {
+/// adapter needs and which spares our own connections a box. It is cloned for attempts that run at once.
+pub(super) trait Inner: Clone + Send {
     type Body: http_body::Body<Error: Into<BoxError>> + Send + 'static;
     type Error: Into<BoxError>;
 
@@ -28,7 +28,7 @@ pub(super) trait Inner: Send {
 
 impl<S, R> Inner for S
 where
-    S: Service<Request<Body>, Response = Response<R>, Error: Into<BoxError>, Future: Send> + Send,
+    S: Service<Request<Body>, Response = Response<R>, Error: Into<BoxError>, Future: Send> + Clone + Send,
     R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
 {
     type Body = R;

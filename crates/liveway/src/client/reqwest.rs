@@ -73,12 +73,12 @@ impl Middleware for ReqwestMiddleware {
         }
 
         let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-        let mut timeout_error = None;
-        let inner = NextMiddleware { next, extensions, deadline, timeout_error: &mut timeout_error };
+        let shared = Mutex::new(SharedByAttempts { extensions, timeout_error: None });
+        let inner = NextMiddleware { next, deadline, shared: &shared };
         let answer = entry::start(&self.0, Steps::all(), None, inner, request).await;
 
         let may_have_timed_out = answer.as_ref().map_or(true, is_deadline_refusal);
-        if may_have_timed_out && let Some(error) = timeout_error {
+        if may_have_timed_out && let Some(error) = shared.into_inner().timeout_error {
             return Err(error.into());
         }
         let response = answer.map_err(into_reqwest_error)?;
@@ -98,27 +98,48 @@ impl Middleware for ReqwestMiddleware {
 }
 
 /// The middleware after ours, and reqwest itself.
-struct NextMiddleware<'a, 'n> {
+#[derive(Clone)]
+struct NextMiddleware<'a, 'e, 'n> {
     next: Next<'n>,
-    extensions: &'a mut Extensions,
     /// When the request's own timeout runs out.
     deadline: Option<Instant>,
-    /// Takes reqwest's error if it does. The client stack would turn that into a refusal.
-    timeout_error: &'a mut Option<reqwest::Error>,
+    shared: &'a Mutex<SharedByAttempts<'e>>,
 }
 
-impl NextMiddleware<'_, '_> {
+struct SharedByAttempts<'e> {
+    /// The caller's. Attempts may run at once, so each works on a copy, and puts that here when it ends.
+    extensions: &'e mut Extensions,
+    /// reqwest's error if the request's own timeout runs out. The client stack would turn that into a refusal.
+    timeout_error: Option<reqwest::Error>,
+}
+
+impl NextMiddleware<'_, '_, '_> {
     fn time_left(&self) -> Option<Duration> {
         Some(self.deadline?.saturating_duration_since(Instant::now()))
     }
 
-    async fn run(&mut self, request: Request<Body>) -> Result<Response<Body>, BoxError> {
+    async fn run(
+        &self,
+        request: Request<Body>,
+        endpoint: Option<Endpoint>,
+    ) -> Result<Response<Body>, BoxError> {
         let mut request = reqwest::Request::try_from(request.map(into_reqwest))?;
         *request.timeout_mut() = self.time_left();
-        let response = match self.next.clone().run(request, self.extensions).await {
+
+        let mut extensions = {
+            let mut shared = self.shared.lock();
+            if let Some(endpoint) = endpoint {
+                shared.extensions.insert(endpoint);
+            }
+            shared.extensions.clone()
+        };
+        let answer = self.next.clone().run(request, &mut extensions).await;
+        *self.shared.lock().extensions = extensions;
+
+        let response = match answer {
             Ok(response) => response,
             Err(Error::Reqwest(error)) if error.is_timeout() && self.time_left() == Some(Duration::ZERO) => {
-                *self.timeout_error = Some(error);
+                self.shared.lock().timeout_error = Some(error);
                 return Err(
                     CallError::new(CallErrorKind::NoAnswer, "the request's timeout has passed").into()
                 );
@@ -134,7 +155,7 @@ impl NextMiddleware<'_, '_> {
     }
 }
 
-impl Inner for NextMiddleware<'_, '_> {
+impl Inner for NextMiddleware<'_, '_, '_> {
     type Body = Body;
     type Error = BoxError;
 
@@ -147,10 +168,7 @@ impl Inner for NextMiddleware<'_, '_> {
         request: Request<Body>,
         endpoint: Option<&Endpoint>,
     ) -> impl Future<Output = Result<Response<Body>, BoxError>> + Send {
-        if let Some(endpoint) = endpoint {
-            self.extensions.insert(endpoint.clone());
-        }
-        self.run(request)
+        self.run(request, endpoint.cloned())
     }
 }
 

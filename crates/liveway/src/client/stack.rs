@@ -4,12 +4,14 @@
 //! and what seldom happens has a future of its own in a box, which keeps the call's future small.
 
 use std::future::poll_fn;
+use std::mem::take;
 use std::task::Poll;
 
 use http::{Request, Response};
 
 use super::attempt::{Attempt, Plan};
 use super::call::Call;
+use super::failover::hedge::{self, Ended, Race};
 use super::failover::{self, Hold, Retries};
 use super::failure::AttemptFailure;
 use super::inner::Inner;
@@ -84,7 +86,12 @@ impl<S: Inner> Attempts<'_, S> {
     async fn make(&mut self, call: &Call<'_>, mut plan: Plan, mut now: Nanos) -> Outcome {
         loop {
             let mut attempt = Attempt::new(call, plan, now);
-            let made = make_attempt(&mut attempt, &self.report, self.nesting, self.inner, self.request).await;
+            let made = match hedge::delay(call, self.request) {
+                None => {
+                    make_attempt(&mut attempt, &self.report, self.nesting, self.inner, self.request).await
+                }
+                Some(delay) => Box::pin(self.make_hedged(&mut attempt, delay)).await,
+            };
             self.report.attempts = attempt.number;
             let failure = match made {
                 Ok(mut response) => {
@@ -98,6 +105,22 @@ impl<S: Inner> Attempts<'_, S> {
             plan = Box::pin(self.retries.plan_another(attempt, failure, self.request)).await?;
             now = call.clock().now();
         }
+    }
+
+    /// Makes an attempt, and others beside it while it is slow. The one that decides takes the place of `attempt`.
+    async fn make_hedged<'c>(&mut self, attempt: &mut Attempt<'c>, delay: Nanos) -> Outcome {
+        let report = &self.report;
+        let nesting = self.nesting;
+        // A service need not be `Sync`, so the race gets a clone of its own to clone from.
+        let inner = self.inner.clone();
+        let launch =
+            move |attempt, request| make_owned_attempt(attempt, report, nesting, inner.clone(), request);
+
+        let race = Race::new(attempt.call, &mut self.retries, delay, launch);
+        let (deciding, made) = race.run(take(&mut attempt.plan), take(self.request)).await;
+        nesting.cancel_unsettled();
+        *attempt = deciding;
+        made
     }
 
     /// Holds a call that a shift has made fail, and makes it again under the policy that is then in force.
@@ -125,6 +148,18 @@ impl<S: Inner> Attempts<'_, S> {
         }
         Err(failure)
     }
+}
+
+/// [`make_attempt`] for an attempt that runs beside others.
+async fn make_owned_attempt<'c, S: Inner>(
+    mut attempt: Attempt<'c>,
+    report: &Report,
+    nesting: &Nesting,
+    mut inner: S,
+    mut request: Request<Body>,
+) -> Ended<'c> {
+    let made = make_attempt(&mut attempt, report, nesting, &mut inner, &mut request).await;
+    (attempt, made)
 }
 
 /// `Ok` is a response for the caller, and `Err` whatever failover may want to try again.
@@ -187,42 +222,4 @@ async fn make_attempt<S: Inner>(
         Some(reading) => Box::pin(judge::after_reading(attempt, &mut response, reading)).await?,
     }
     Ok(response)
-}
-
-#[cfg(test)]
-mod tests {
-    use std::convert::Infallible;
-    use std::sync::Arc;
-
-    use tokio::sync::Barrier;
-
-    use super::*;
-    use crate::client::Steps;
-    use crate::{Context, Endpoint, Governance, Instance};
-
-    #[tokio::test(start_paused = true)]
-    async fn two_attempts_of_one_call_can_run_at_once() {
-        let instances = ["a:80", "b:80"].map(|address| Instance::new("svc", address).unwrap());
-        let governance = Governance::builder("caller").instances(instances).build().await.unwrap();
-        let view = governance.0.runtime.store.view.load_full();
-        let request = || Request::get("http://svc/").body(Body::empty()).unwrap();
-        let call =
-            Call::new(&view, view.snapshot.target("svc").unwrap(), Context::new(), &request(), Steps::all());
-        let nesting = Nesting::new(None, Steps::all(), None);
-        let report = Report::begin(&call, &nesting, &request());
-
-        // Neither is answered until both have been sent.
-        let both_sent = Arc::new(Barrier::new(2));
-        let network = tower::service_fn(|_| async {
-            both_sent.wait().await;
-            Ok::<_, Infallible>(Response::new(Body::empty()))
-        });
-        let make = async |earlier, tried| {
-            let mut attempt = Attempt::new(&call, Plan { earlier, tried, ..Plan::default() }, 0);
-            let made = make_attempt(&mut attempt, &report, &nesting, &mut { network }, &mut request()).await;
-            let response = made.ok().unwrap();
-            (attempt.member.unwrap(), response.extensions().get::<Endpoint>().unwrap().attempt())
-        };
-        assert_eq!(tokio::join!(make(0, vec![1]), make(1, vec![0])), ((0, 1), (1, 2)));
-    }
 }

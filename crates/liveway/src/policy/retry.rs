@@ -48,6 +48,12 @@ impl Retry {
         Self(self.0.with("errorCodes", Json::from_iter(codes)))
     }
 
+    /// Asks another instance as well whenever there has been no response for `delay`, and takes the first answer. Each
+    /// such attempt uses one of the retries. The pause before a retry is then 0 by default.
+    pub fn hedge_after(self, delay: Duration) -> Self {
+        Self(self.0.with_time("hedgeDelay", delay))
+    }
+
     /// Sets the pause before a retry, which gets 25% of jitter. It is 100 ms by default. A `Retry-After` replaces it.
     pub fn interval(self, interval: Duration) -> Self {
         // In a document, zero would mean the default.

@@ -53,6 +53,12 @@ impl SavedRequest {
         Some(self.head().map(|_| body))
     }
 
+    /// The request for an attempt beside one that is running, if all of its body is at hand.
+    pub(crate) fn copy(&self) -> Option<Request<Body>> {
+        let body = self.body.copy()?;
+        Some(self.head().map(|_| body))
+    }
+
     /// The request without its body.
     pub(crate) fn head(&self) -> Request<Body> {
         let mut request = Request::new(Body::empty());

@@ -127,8 +127,11 @@ pub(crate) struct Traffic {
     total_micros: AtomicU64,
     /// By reason.
     refusals: [AtomicU64; Reason::ALL.len()],
-    /// The attempts after the first.
+    /// The attempts that followed a failed one.
     pub(crate) retries: AtomicU64,
+    /// The attempts that were made beside a slow one, and those of them that answered the call.
+    pub(crate) hedges: AtomicU64,
+    pub(crate) hedges_won: AtomicU64,
     /// The calls that were put on hold during a shift.
     pub(crate) held: AtomicU64,
     pub(crate) passed_checks: AtomicU64,
@@ -151,6 +154,8 @@ impl Traffic {
             total_micros: AtomicU64::new(0),
             refusals: std::array::from_fn(|_| AtomicU64::new(0)),
             retries: AtomicU64::new(0),
+            hedges: AtomicU64::new(0),
+            hedges_won: AtomicU64::new(0),
             held: AtomicU64::new(0),
             passed_checks: AtomicU64::new(0),
             failed_checks: AtomicU64::new(0),

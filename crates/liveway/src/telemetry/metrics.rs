@@ -48,9 +48,21 @@ pub(super) const METRICS: &[Metric] = &[
     },
     Metric {
         name: "liveway.retries",
-        description: "Attempts after the first.",
+        description: "Attempts after the first, but for hedges.",
         kind: Kind::Counter,
         read: |view, emit| by_called_service(view, emit, |traffic| &traffic.retries),
+    },
+    Metric {
+        name: "liveway.hedges",
+        description: "Attempts that were made beside a slow one.",
+        kind: Kind::Counter,
+        read: |view, emit| by_called_service(view, emit, |traffic| &traffic.hedges),
+    },
+    Metric {
+        name: "liveway.hedges_won",
+        description: "Hedges whose response the caller got.",
+        kind: Kind::Counter,
+        read: |view, emit| by_called_service(view, emit, |traffic| &traffic.hedges_won),
     },
     Metric {
         name: "liveway.held_calls",

@@ -26,6 +26,8 @@ pub(in crate::client) struct Choice {
     pub(in crate::client) lane_fell_back: bool,
     /// The size of the instance's group, if its breakers are to be asked.
     pub(super) group_size: Option<u32>,
+    /// How much routing has had to give up to find an instance.
+    pub(super) pass: Pass,
 }
 
 /// Chooses as a stack with these `steps` does. The instances that have `turned_away` the attempt count as tried.
@@ -56,7 +58,7 @@ pub(super) fn choose(
     if let (Some(member), None) = (attempt.plan.preferred, stickiness)
         && let Some(routed) = route_to(member, attempt, &query, usable)
     {
-        return Ok(Choice { member, lane_fell_back: routed.fell_back, group_size });
+        return Ok(Choice { member, lane_fell_back: routed.fell_back, group_size, pass: routed.usable.pass });
     }
 
     // A sticky user must draw the same cell and destination each time, or its instance would be out of reach.
@@ -81,7 +83,12 @@ pub(super) fn choose(
         }
         None => candidates.by_weight(&mut random),
     };
-    Ok(Choice { member: member.ok_or(Reason::NoInstance)?, lane_fell_back: routed.fell_back, group_size })
+    Ok(Choice {
+        member: member.ok_or(Reason::NoInstance)?,
+        lane_fell_back: routed.fell_back,
+        group_size,
+        pass: routed.usable.pass,
+    })
 }
 
 /// The members to avoid while there are others, each once.

@@ -6,13 +6,14 @@ mod sticky;
 
 use http::Request;
 use liveway_policy::Reason;
+use liveway_policy::pool::Pass;
 use liveway_policy::service::Sticky;
 use tower::Layer;
 
 pub(super) use self::choose::Choice;
 use self::choose::choose;
 use self::sticky::Stickiness;
-use super::attempt::{Attempt, Plan};
+use super::attempt::{Attempt, Pick, Plan};
 use super::call::Call;
 use super::failure::AttemptFailure;
 use super::{ClientLayer, ClientService, Steps};
@@ -108,6 +109,9 @@ pub(super) fn pick(
         if is_admitted {
             reservation.begin(Some(choice.member), now);
             attempt.member = Some(choice.member);
+            if let Some(pick) = &attempt.plan.pick {
+                *pick.lock() = Some(Pick { member: choice.member, steps: call.steps });
+            }
             return Ok(Some(choice));
         }
         if !has_come_again {
@@ -145,6 +149,30 @@ pub(super) fn next_member(failed: &Attempt<'_>, request: &Request<Body>, avoided
     }
     let retry = Attempt::new(call, Plan { tried: avoided.to_vec(), ..Plan::default() }, failed.now);
     choose(&retry, request, failed.picking_steps, &[]).ok().map(|choice| choice.member)
+}
+
+/// An instance for a hedge of the attempt that went to `first`: one of its peers that is fine, and has not been `tried`.
+///
+/// A call that sticks has none, since its instance holds something that the others lack.
+pub(super) fn member_for_hedge(
+    call: &Call<'_>,
+    request: &Request<Body>,
+    first: Pick,
+    tried: &[usize],
+) -> Option<usize> {
+    if first.steps.contains(Steps::BALANCE) && Stickiness::of(call, request).is_some() {
+        return None;
+    }
+
+    let hedge = Attempt::new(call, Plan { tried: tried.to_vec(), ..Plan::default() }, call.clock().now());
+    // Routing may draw another unit or lane, so it is asked several times.
+    let mut choices = (0..PICKS).map_while(|_| choose(&hedge, request, first.steps, &[]).ok());
+    let choice = choices.find(|choice| {
+        // Where the only other instance is a backup, the choice is one that has been tried.
+        let is_fresh = choice.pass == Pass::Strict && !tried.contains(&choice.member);
+        is_fresh && call.target.pool.are_peers(first.member, choice.member)
+    });
+    choice.map(|choice| choice.member)
 }
 
 fn is_fixed(call: &Call<'_>, request: &Request<Body>) -> bool {

@@ -1,5 +1,6 @@
 //! Trying again, within one deadline and the service's retry budget.
 
+pub(super) mod hedge;
 mod hold;
 mod pauses;
 mod resends;
@@ -30,6 +31,8 @@ use crate::protocol::{deadline, grpc, reply};
 /// A request that never ran is sent again under any policy. One that may have run is retried only if the policy
 /// allows its method, and within a budget for each service. The layers inside this one run for each attempt,
 /// and those outside it once for the call.
+///
+/// With `hedgeDelay`, a call that is safe to run twice also goes to a second instance while the first is slow.
 ///
 /// While `liveway shift` moves a user, this layer holds the user's writes for up to 5 seconds, and then sends them
 /// to the new unit.

@@ -51,7 +51,7 @@ impl Retries {
     #[inline]
     pub(in crate::client) fn new(call: &Call<'_>, request: &mut Request<Body>) -> Self {
         if call.retry.mode == Mode::Failover {
-            call.target.state.retry_budget.deposit();
+            call.target.state.retry_budget.deposit(call.effective.cluster.hedge_delay.is_some());
         }
         let saved = call.retry.resends.then(|| SavedRequest::of(request, bytes_to_keep(call, request)));
         Self {
@@ -105,6 +105,25 @@ impl Retries {
             preferred: destination.member,
             ..Plan::default()
         })
+    }
+
+    /// Spends a retry on a hedge, if the policy and the budget have one left.
+    pub(super) fn spend_hedge(&mut self, call: &Call<'_>) -> bool {
+        let is_allowed = self.retries_used < call.effective.cluster.retries
+            && call.target.state.retry_budget.withdraw_hedge();
+        self.retries_used += u32::from(is_allowed);
+        is_allowed
+    }
+
+    /// Keeps the failure of an attempt that others outlast, in case they do no better.
+    pub(super) fn keep(&mut self, failed: &Attempt<'_>, mut failure: Box<AttemptFailure>) {
+        if let AttemptFailure::RetryableResponse { reservation, asked_wait, .. } = &mut *failure {
+            *reservation = None;
+            if let Some(AskedWait::RetryAfter(wait)) = asked_wait {
+                self.pauses.add(failed.member, failed.now.saturating_add(*wait));
+            }
+        }
+        self.best = Some(self.take_better(failure));
     }
 
     /// The request as it first was, if it can still be sent again.

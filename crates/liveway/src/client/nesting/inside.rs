@@ -34,7 +34,7 @@ enum Knowledge {
 impl Inside {
     /// Probes `inner`, unless that has been done.
     #[inline]
-    pub(in crate::client) fn probe_once<S: Inner + Clone>(&self, inner: &S) {
+    pub(in crate::client) fn probe_once<S: Inner>(&self, inner: &S) {
         if self.is(Knowledge::NotProbed) {
             self.learn(if answers_probe(inner.clone()) { Knowledge::Layer } else { Knowledge::Unknown });
         }

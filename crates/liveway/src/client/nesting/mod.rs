@@ -114,6 +114,14 @@ impl Nesting {
         Some(shared)
     }
 
+    /// Cancels the attempt that the layer further out knows as this layer's latest, unless it has been settled. After a
+    /// race that may be a loser, which that layer would otherwise judge by the winner's response.
+    pub(super) fn cancel_unsettled(&self) {
+        if let Some(outer) = &self.outer {
+            drop(outer.take_reservation());
+        }
+    }
+
     /// Takes back what no other layer has settled of an attempt, and learns what is inside this layer.
     pub(super) fn take_back(&self, shared: &SharedAttempt, attempt: &mut Attempt<'_>, has_response: bool) {
         attempt.reservation = shared.take_reservation();

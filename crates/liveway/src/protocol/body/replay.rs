@@ -99,6 +99,14 @@ impl Recording {
             Self::Streamed(recording) => recording.play(),
         }
     }
+
+    /// A body for an attempt beside one that is running. There is none until all of a streamed body has been recorded.
+    pub(crate) fn copy(&self) -> Option<Body> {
+        match self {
+            Self::Whole(bytes) => Some(bytes.clone().into()),
+            Self::Streamed(recording) => recording.0.lock().copy(),
+        }
+    }
 }
 
 impl StreamRecording {
@@ -147,6 +155,20 @@ impl Drop for StreamRecording {
 impl Shared {
     fn can_replay(&self) -> bool {
         self.bytes_read <= self.limit && !self.source_failed
+    }
+
+    fn copy(&self) -> Option<Body> {
+        let is_complete = self.source_ended || self.source.is_end_stream();
+        if !is_complete || !self.can_replay() {
+            return None;
+        }
+
+        let mut chunks = self.chunks.clone();
+        let data = Bytes::from(Vec::from_iter(std::iter::from_fn(|| chunks.pop())).concat());
+        Some(match self.trailers.clone() {
+            Some(trailers) => Body::with_trailers(data, trailers),
+            None => data.into(),
+        })
     }
 
     /// Reads and records the source's next chunk. Gives `None` at the end of the data, and keeps any trailers.
