@@ -15,11 +15,19 @@ pub(crate) struct Compiler {
     pub(crate) options: Options,
     /// How many keys for JWTs have been compiled so far.
     pub(crate) jwt_count: usize,
+    /// Whether a condition so far reads the certificate of a connection's peer.
+    pub(crate) reads_certificates: bool,
 }
 
 impl Compiler {
     pub(crate) fn new(options: Options) -> Self {
-        Self { report: Report::new(options.java), patterns: Patterns::default(), options, jwt_count: 0 }
+        Self {
+            report: Report::new(options.java),
+            patterns: Patterns::default(),
+            options,
+            jwt_count: 0,
+            reads_certificates: false,
+        }
     }
 }
 

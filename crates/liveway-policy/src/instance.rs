@@ -9,6 +9,8 @@ use crate::diagnostic::Place;
 use crate::location::Location;
 use crate::{Text, duration};
 
+/// The label with the name in an instance's certificate. As a label it passes through every source and stored format.
+const SERVER_NAME_LABEL: &str = "serverName";
 /// The weight of an instance that is given none.
 const DEFAULT_WEIGHT: u32 = 100;
 
@@ -80,6 +82,13 @@ impl Instance {
         self
     }
 
+    /// Names the certificate that the instance shows over TLS, if that is not for the host in its address. The name is
+    /// also sent in the handshake. It is kept as the label `serverName`.
+    #[must_use]
+    pub fn server_name(self, name: impl AsRef<str>) -> Self {
+        self.label(SERVER_NAME_LABEL, name)
+    }
+
     /// Adds a label, as [`Location::label`] does. JoyLive's `weight`, `warmup`, `timestamp` and
     /// `state` take effect.
     #[must_use]
@@ -125,6 +134,12 @@ impl Instance {
     #[inline]
     pub fn speaks_h2(&self) -> bool {
         self.location.labels.get("protocol").is_some_and(|protocol| protocol.eq_ignore_ascii_case("h2"))
+    }
+
+    /// What [`server_name`](Self::server_name) has set.
+    #[doc(hidden)]
+    pub fn certificate_name(&self) -> Option<&str> {
+        self.location.labels.get(SERVER_NAME_LABEL).map(Text::as_str).filter(|name| !name.is_empty())
     }
 
     /// The instance as an entry of an `instances` document.

@@ -161,7 +161,13 @@ impl Compiled {
         let forwarding = Forwarding::compile(tables, &mut compiler);
         let services = Services::compile(written_services, &spaces, &lanes, &mut compiler);
 
-        let policy = Arc::new(Policy { spaces, lanes, services, forwarding });
+        let policy = Arc::new(Policy {
+            spaces,
+            lanes,
+            services,
+            forwarding,
+            reads_certificates: compiler.reads_certificates,
+        });
         Self { sources, stops: stops.to_vec(), policy, report: compiler.report }
     }
 

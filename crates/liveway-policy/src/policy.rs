@@ -17,6 +17,8 @@ pub struct Policy {
     pub lanes: Lanes,
     pub services: Services,
     pub forwarding: Forwarding,
+    /// Whether any condition reads the certificate of a connection's peer.
+    pub reads_certificates: bool,
 }
 
 impl Policy {

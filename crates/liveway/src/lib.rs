@@ -31,8 +31,8 @@
 //! |---|---|---|
 //! | `axum` | yes | `Context` and `Session` as extractors; whole paths under `nest`; the peer from `ConnectInfo` |
 //! | `opentelemetry` | yes | routing keys as OpenTelemetry baggage; spans and trace context; metrics |
-//! | `tls` | yes | `https` instances, with rustls |
-//! | `tonic` | | the peer from tonic's server; the server layer around a single tonic service |
+//! | `tls` | yes | `https` instances and client certificates, with rustls |
+//! | `tonic` | | the peer and its certificate from tonic's server; the server layer around a single tonic service |
 //! | `descriptors` | | reading and writing gRPC messages for policies |
 //! | `jwt` | | authentication by JWT; tokens need no feature |
 //! | `reqwest` | | `ReqwestMiddleware` |
@@ -40,7 +40,7 @@
 //! | `dns`, `etcd` | | those sources; building `etcd` needs `protoc` and its standard `.proto` files (on Debian, `protobuf-compiler` and `libprotobuf-dev`) |
 //! | `redis` | | rate limits shared by all processes; it turns `tls` on |
 //!
-//! These work with axum 0.8, opentelemetry 0.33, tonic 0.14, and reqwest 0.13 with reqwest-middleware 0.5.
+//! These work with axum 0.8, opentelemetry 0.33, rustls 0.23, tonic 0.14, and reqwest 0.13 with reqwest-middleware 0.5.
 //! Use the same versions: with another, a program may compile and not see the peer's address, the baggage or
 //! the metrics. A later version of one of them will get a feature of its own.
 

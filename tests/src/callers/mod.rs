@@ -1,3 +1,4 @@
 mod jwt;
+mod mutual_tls;
 mod secrets;
 mod tokens;

@@ -62,7 +62,7 @@ async fn curl_works_over_both_versions_in_the_clear_and_with_tls_on_both_sides()
         .await
         .says(0, &["POST /cart"]);
     assert_ne!(curl(&to(&mutual, "https")).await.code, Some(0));
-    curl(&to(&distrusting, "http")).await.says(0, &["could not be reached"]);
+    curl(&to(&distrusting, "http")).await.says(0, &["the TLS handshake failed"]);
 }
 
 #[tokio::test]

@@ -36,8 +36,11 @@ pub(crate) struct Arguments {
     /// The address that the request comes from
     #[arg(long, value_name = "IP")]
     client_ip: Option<String>,
-    /// Read JSON lines of {url, method?, headers?, client_ip?}, and print one line for each
-    #[arg(long, conflicts_with_all = ["url", "header", "client_ip", "method"])]
+    /// A name or a SPIFFE id in the client's certificate; may be repeated
+    #[arg(long, value_name = "NAME")]
+    peer_name: Vec<String>,
+    /// Read JSON lines of {url, method?, headers?, client_ip?, peer_names?}, and print one line for each
+    #[arg(long, conflicts_with_all = ["url", "header", "client_ip", "peer_name", "method"])]
     batch: bool,
     #[command(flatten)]
     standpoint: Standpoint,
@@ -73,7 +76,7 @@ pub(super) fn run(arguments: &Arguments) -> Result {
 
     let headers = arguments.header.iter().map(|header| (header.name.as_str(), header.value.as_str()));
     let question = Question::new(url, &arguments.method, headers, arguments.client_ip.as_deref())?;
-    print(answer(&question))
+    print(answer(&question.with_peer_names(&arguments.peer_name)))
 }
 
 /// The snapshot that a gateway at this standpoint would run on. Fails where the gateway would not start.

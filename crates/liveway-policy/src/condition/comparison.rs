@@ -77,6 +77,13 @@ impl Comparison {
         }
     }
 
+    /// The same for the names of a certificate, which each stand for all of it. A positive operator needs one of them
+    /// to match, and a negative one needs none to.
+    pub(super) fn accepts_any_name(&self, names: &[Text]) -> bool {
+        let has_hit = names.iter().any(|name| self.is_hit(name));
+        has_hit != matches!(self.operator, Operator::NotEqual | Operator::NotIn)
+    }
+
     /// Whether one actual value matches any of the listed values.
     #[inline]
     fn is_hit(&self, value: &str) -> bool {

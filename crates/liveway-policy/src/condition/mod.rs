@@ -63,6 +63,7 @@ impl Conditions {
         let mut list = Vec::with_capacity(conditions.len());
         for condition in conditions {
             let subject = subject_of(condition, &mut compiler.report);
+            compiler.reads_certificates |= subject.is_of_certificate();
             let comparison = Comparison::compile(condition, &subject, compiler);
             list.push(Condition { subject, comparison });
         }
@@ -76,6 +77,10 @@ impl Conditions {
 
     pub(crate) fn reads_client_ip(&self) -> bool {
         self.list.iter().any(|condition| condition.subject == Subject::ClientIp)
+    }
+
+    pub(crate) fn reads_certificate(&self) -> bool {
+        self.list.iter().any(|condition| condition.subject.is_of_certificate())
     }
 
     /// Whether the type or the key of a condition was not understood. Such a condition never matches.
@@ -117,6 +122,14 @@ impl Condition {
             Subject::Consumer => comparison.accepts(single_value(request.caller.unwrap_or(&keys.consumer))),
             Subject::ClientIp => {
                 comparison.accepts(single_value(&client_address(request).unwrap_or_default()))
+            }
+            Subject::PeerName => {
+                let names = request.connection.peer_certificate().map_or(&[][..], |peer| &peer.names);
+                comparison.accepts_any_name(names)
+            }
+            Subject::SpiffeId => {
+                let id = request.connection.peer_certificate().and_then(|peer| peer.spiffe_id.as_deref());
+                comparison.accepts(single_value(id.unwrap_or_default()))
             }
             Subject::Host => comparison.accepts(single_value(&host_key(request.host()))),
             Subject::User | Subject::Label(_) | Subject::Unknown => false,

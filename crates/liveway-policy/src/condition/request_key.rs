@@ -43,7 +43,7 @@ impl RequestKey {
             Subject::ClientIp => super::client_address(request)?.into_string().into(),
             Subject::User => keys.user.as_str().into(),
             Subject::Host => host_key(request.host()),
-            Subject::Label(_) | Subject::Unknown => return None,
+            Subject::PeerName | Subject::SpiffeId | Subject::Label(_) | Subject::Unknown => return None,
         };
         (!value.is_empty()).then_some(value)
     }

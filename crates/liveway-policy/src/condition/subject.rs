@@ -17,6 +17,9 @@ pub(super) enum Subject {
     /// The name of the calling service.
     Consumer,
     ClientIp,
+    /// The names in the certificate of the other end of the connection.
+    PeerName,
+    SpiffeId,
     /// Only a [`RequestKey`](super::RequestKey) reads it. A condition names the header `x-live-uid` instead.
     User,
     Host,
@@ -28,8 +31,12 @@ pub(super) enum Subject {
 const TYPES: [&str; 5] = ["header", "query", "cookie", "system", "host"];
 
 /// The `system` keys of a condition.
-const CONDITION_SYSTEM_KEYS: &[(&str, Subject)] =
-    &[("consumer", Subject::Consumer), ("clientIp", Subject::ClientIp)];
+const CONDITION_SYSTEM_KEYS: &[(&str, Subject)] = &[
+    ("consumer", Subject::Consumer),
+    ("clientIp", Subject::ClientIp),
+    ("peerName", Subject::PeerName),
+    ("spiffeId", Subject::SpiffeId),
+];
 /// Those of a request key.
 const REQUEST_SYSTEM_KEYS: &[(&str, Subject)] =
     &[("consumer", Subject::Consumer), ("clientIp", Subject::ClientIp), ("user", Subject::User)];
@@ -56,7 +63,17 @@ impl Subject {
                 report.java(kind_at, "in JoyLive a `host` condition never matches", "use a domain");
                 Self::Host
             }
-            Ok(subject) => subject,
+            Ok(subject) => {
+                if subject.is_of_certificate() {
+                    let key_at = condition.key.at(&condition.at);
+                    report.java(
+                        key_at,
+                        "JoyLive does not read certificates",
+                        "only Liveway services will apply it",
+                    );
+                }
+                subject
+            }
             Err(Unreadable { at, problem, help }) => {
                 report.warn(
                     "never-matches",
@@ -67,6 +84,10 @@ impl Subject {
                 Self::Unknown
             }
         }
+    }
+
+    pub(super) fn is_of_certificate(&self) -> bool {
+        matches!(self, Self::PeerName | Self::SpiffeId)
     }
 
     /// The subject of a request key.

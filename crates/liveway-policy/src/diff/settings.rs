@@ -91,7 +91,7 @@ fn settings_in_force(service: Option<&Service>, policy_name: &str) -> Json {
 
 /// All that was loaded, apart from the effective policies. Each part is under the title of its changes.
 fn parts(loaded: &Loaded) -> BTreeMap<String, Json> {
-    let Policy { spaces, lanes, services, forwarding } = &*loaded.policy;
+    let Policy { spaces, lanes, services, forwarding, .. } = &*loaded.policy;
     let mut parts = BTreeMap::new();
 
     for space in &spaces.list {

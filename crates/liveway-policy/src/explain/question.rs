@@ -8,7 +8,7 @@ use http::request::Parts;
 use http::uri::Authority;
 use serde_json::Value as Json;
 
-use crate::request::{Connection, Request, Tls};
+use crate::request::{Connection, PeerCertificate, Request, Tls};
 
 /// A request to explain, as it would arrive at a gateway.
 #[derive(Clone, Debug)]
@@ -37,7 +37,24 @@ impl Question {
         Ok(Self { head, connection })
     }
 
-    /// Reads `{url, method?, headers?: [[name, value]], client_ip?}`.
+    /// The same from a client whose certificate has these names. One that starts with `spiffe://` is its SPIFFE id.
+    /// With no names, the client shows no certificate.
+    #[must_use]
+    pub fn with_peer_names(mut self, names: &[String]) -> Self {
+        if names.is_empty() {
+            return self;
+        }
+
+        let (ids, names): (Vec<_>, Vec<_>) = names.iter().partition(|name| name.starts_with("spiffe://"));
+        let certificate = PeerCertificate {
+            names: names.into_iter().map(|name| name.to_ascii_lowercase().into()).collect(),
+            spiffe_id: ids.first().map(|id| id.as_str().into()),
+        };
+        Arc::make_mut(self.connection.tls.get_or_insert_default()).peer_certificate = Some(certificate);
+        self
+    }
+
+    /// Reads `{url, method?, headers?: [[name, value]], client_ip?, peer_names?}`.
     pub fn from_json(line: &Json) -> Result<Self, String> {
         let text = |field: &str| match &line[field] {
             Json::Null => Ok(None),
@@ -50,9 +67,11 @@ impl Question {
         let url = text("url")?.ok_or("`url` is missing")?;
         let method = text("method")?.unwrap_or("GET");
         let client = text("client_ip")?;
+        let peer_names: Option<Vec<String>> = serde_json::from_value(line["peer_names"].clone())
+            .map_err(|_| "`peer_names` is not a list of texts")?;
 
         let headers = headers.iter().flatten().map(|(name, value)| (name.as_str(), value.as_str()));
-        Self::new(url, method, headers, client)
+        Ok(Self::new(url, method, headers, client)?.with_peer_names(&peer_names.unwrap_or_default()))
     }
 
     /// The request as decisions see it.
@@ -96,7 +115,7 @@ fn connection(uri: &Uri, authority: &Authority, client: Option<&str>) -> Result<
         connection.client = Some(address);
     }
     if uri.scheme_str() == Some("https") {
-        connection.tls = Some(Arc::new(Tls { server_name: authority.host().into(), client_ca: None }));
+        connection.tls = Some(Arc::new(Tls { server_name: authority.host().into(), ..Tls::default() }));
     }
     Ok(connection)
 }

@@ -28,7 +28,7 @@ object! {
     Condition {
         /// `header`, `query`, `cookie`, `system` or `host`.
         kind ["type"]: Opt<Text>,
-        /// The name to look up; for `system`, `consumer` or `clientIp`.
+        /// The name to look up; for `system`, `consumer`, `clientIp`, `peerName` or `spiffeId`.
         key ["key"]: Opt<Text>,
         /// How the request's values are compared with these.
         operator ["opType"]: Opt<Operator>,

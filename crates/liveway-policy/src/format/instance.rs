@@ -32,6 +32,8 @@ object! {
         service ["service"]: Opt<Text>,
         /// `host:port`, or a URL with http or https.
         address ["address"]: Opt<Text>,
+        /// The name in its TLS certificate; by default the host of its address.
+        server_name ["serverName"]: Opt<Text>,
         /// The live space; by default the one that has its unit.
         space ["space"]: Opt<Text>,
         /// The unit.
@@ -71,6 +73,10 @@ impl InstanceEntry {
         for (key, value) in self.labels.0.iter() {
             check_label(key, value, report);
             instance = instance.label(key.as_str(), value);
+        }
+
+        if let Some(name) = self.server_name.given() {
+            instance = instance.server_name(name.as_str());
         }
 
         // A label can set the location and the weight too. The fields come last, and so they win.

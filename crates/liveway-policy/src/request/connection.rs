@@ -25,6 +25,10 @@ impl Connection {
     /// A connection of which nothing is known.
     pub const UNKNOWN: &Self =
         &Self { peer: None, client: None, trusted: false, local: None, local_port: None, tls: None };
+
+    pub(crate) fn peer_certificate(&self) -> Option<&PeerCertificate> {
+        self.tls.as_ref()?.peer_certificate.as_ref()
+    }
 }
 
 /// What a connection's TLS handshake showed.
@@ -34,4 +38,14 @@ pub struct Tls {
     pub server_name: Text,
     /// The name of the authority that vouched for the client's certificate.
     pub client_ca: Option<Text>,
+    pub peer_certificate: Option<PeerCertificate>,
+}
+
+/// The names in a client's certificate, which the handshake has verified.
+#[derive(Clone, Debug, Default)]
+pub struct PeerCertificate {
+    /// Its DNS names in lower case or, if it has none, its common name.
+    pub names: Vec<Text>,
+    /// Its URI, if it has exactly one and that is a SPIFFE id.
+    pub spiffe_id: Option<Text>,
 }

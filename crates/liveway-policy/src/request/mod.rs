@@ -10,7 +10,7 @@ use std::borrow::Cow;
 use http::header::{COOKIE, HOST};
 use http::{HeaderMap, Method, Uri, Version};
 
-pub use self::connection::{Connection, Tls};
+pub use self::connection::{Connection, PeerCertificate, Tls};
 pub use self::header::{field, header_text, is_grpc, remove_where};
 pub use self::host::{host_key, split_port};
 pub(crate) use self::text::{byte_class, lossy_text};

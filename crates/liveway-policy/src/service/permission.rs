@@ -42,6 +42,10 @@ impl Permissions {
                 return Err(Refusal::from(Reason::PermissionDenied)
                     .because("A permission policy needs the client's address, which is unknown."));
             }
+            if when.reads_certificate() && request.connection.peer_certificate().is_none() {
+                return Err(Refusal::from(Reason::PermissionDenied)
+                    .because("A permission policy needs the client's certificate, and none was shown."));
+            }
 
             let matches = when.matches(request, keys);
             match verdict {

@@ -74,7 +74,7 @@ impl Inner for Pool {
             Some(endpoint) => endpoint.time_limit,
             None => ExternalAttempt::before_sending(&mut request),
         };
-        Pool::send(self, request, time_limit)
+        Pool::send(self, request, endpoint, time_limit)
     }
 }
 

@@ -184,7 +184,7 @@ pub(super) fn log_last_failure(call: &Call<'_>, failure: &AttemptFailure) {
 /// The refusal that stands for an error, where the caller must get a response. It names the kind of failure,
 /// and neither the instance nor the cause.
 pub(crate) fn refusal_for(service: &str, error: &CallError) -> Refusal {
-    if error.kind() == CallErrorKind::Connect {
+    if error.kind() == CallErrorKind::Connect && !error.is_of_handshake() {
         return Refusal::from(Reason::Unreachable).because(format_args!("`{service}` could not be reached."));
     }
     let reason = if error.is_shortage() { Reason::OutOfResources } else { Reason::Unreachable };

@@ -276,6 +276,29 @@ impl Builder {
         self
     }
 
+    /// The PEM certificate chain and its key that [`Governance::client`] shows to any server that asks for one.
+    #[cfg(feature = "tls")]
+    pub fn client_certificate(mut self, chain: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
+        self.faults.extend(self.connector.tls.show(chain.as_ref(), key.as_ref()).err());
+        self
+    }
+
+    /// Like [`client_certificate`](Self::client_certificate), from files. When they are replaced, new connections
+    /// follow them within a second.
+    #[cfg(feature = "tls")]
+    pub fn client_certificate_files(mut self, chain: impl AsRef<Path>, key: impl AsRef<Path>) -> Self {
+        self.faults.extend(self.connector.tls.show_files(chain.as_ref(), key.as_ref()).err());
+        self
+    }
+
+    /// Has [`Governance::client`] use this configuration of rustls 0.23, in place of its own certificates to trust and
+    /// to show. Only the protocols of ALPN are replaced.
+    #[cfg(feature = "tls")]
+    pub fn tls_config(mut self, config: tokio_rustls::rustls::ClientConfig) -> Self {
+        self.connector.tls.own_config = Some(config);
+        self
+    }
+
     /// Registers an encoded `FileDescriptorSet`, by which `variableExpression`, `codePolicy` and
     /// `degradeConfig` read and write gRPC messages.
     #[cfg(feature = "descriptors")]
@@ -321,6 +344,8 @@ impl Builder {
         if self.settings.name.is_empty() {
             self.faults.push("the service's name is empty".to_owned());
         }
+        #[cfg(feature = "tls")]
+        self.faults.extend(self.connector.tls.check().err());
         #[cfg(feature = "redis")]
         match self.redis_tls.check() {
             Ok(()) => self.settings.redis.tls = Some(Arc::new(move || self.redis_tls.connector())),

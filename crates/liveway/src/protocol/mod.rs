@@ -1,6 +1,8 @@
 //! HTTP and gRPC as the layers speak them: bodies, deadlines, errors, and refusals as responses.
 
 pub(crate) mod body;
+#[cfg(any(feature = "gateway", feature = "tonic"))]
+pub(crate) mod certificate;
 pub(crate) mod deadline;
 pub(crate) mod descriptors;
 pub(crate) mod error;

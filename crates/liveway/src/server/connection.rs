@@ -4,6 +4,8 @@ use std::net::{IpAddr, SocketAddr};
 
 use http::{HeaderMap, Request};
 use liveway_policy::request::{Connection, Request as PolicyRequest, split_port};
+#[cfg(feature = "tonic")]
+use tonic::transport::server::{TcpConnectInfo, TlsConnectInfo};
 
 use crate::runtime::settings::Settings;
 
@@ -49,6 +51,17 @@ pub(crate) fn connection<B>(request: &Request<B>, settings: &Settings) -> Connec
     connection
 }
 
+/// Adds the certificate that a tonic server has verified. It is read for each request, and so only if a policy needs it.
+#[cfg(feature = "tonic")]
+pub(super) fn with_tonic_certificate<B>(connection: Connection, request: &Request<B>) -> Connection {
+    use liveway_policy::request::Tls;
+
+    let Some(info) = request.extensions().get::<TlsConnectInfo<TcpConnectInfo>>() else { return connection };
+    let peer_certificate =
+        info.peer_certs().and_then(|chain| crate::protocol::certificate::peer_certificate(&chain));
+    Connection { tls: Some(Tls { peer_certificate, ..Tls::default() }.into()), ..connection }
+}
+
 #[cold]
 pub(super) fn warn_of_unknown_client(settings: &Settings) {
     settings.unknown_client_warning.call_once(|| {
@@ -66,8 +79,12 @@ fn peer<B>(request: &Request<B>) -> Option<SocketAddr> {
         return Some(info.0);
     }
     #[cfg(feature = "tonic")]
-    if let Some(info) = extensions.get::<tonic::transport::server::TcpConnectInfo>() {
+    if let Some(info) = extensions.get::<TcpConnectInfo>() {
         return info.remote_addr();
+    }
+    #[cfg(feature = "tonic")]
+    if let Some(info) = extensions.get::<TlsConnectInfo<TcpConnectInfo>>() {
+        return info.get_ref().remote_addr();
     }
     extensions.get().copied()
 }

@@ -25,6 +25,12 @@ pub(super) fn advance<B>(
     store: &Store,
 ) -> Result<Verdict, Refusal> {
     let connection = connection(request, &view.settings);
+    #[cfg(feature = "tonic")]
+    let connection = if view.snapshot.policy.reads_certificates {
+        super::connection::with_tonic_certificate(connection, request)
+    } else {
+        connection
+    };
 
     if admission.steps.intersects(Steps::MAKING_CONTEXT)
         && let Verdict::Wait(lookup) = make_context(admission, request, &connection, view)?

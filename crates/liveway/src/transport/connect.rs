@@ -137,8 +137,7 @@ impl Connector {
         protocol: Protocol,
     ) -> Result<Box<dyn Stream>, BoxError> {
         let connector = self.tls.connector(protocol)?;
-        let stream = connector.connect(origin.host.clone().try_into()?, stream).await?;
-        Ok(Box::new(stream))
+        Ok(Box::new(super::handshake::connect(&connector, &origin.server_name, stream).await?))
     }
 
     #[cfg(not(feature = "tls"))]

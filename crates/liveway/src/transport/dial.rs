@@ -25,18 +25,24 @@ const HTTPS_PORT: u16 = 443;
 pub(super) struct Origin {
     pub(super) is_tls: bool,
     /// A name or an address. An IPv6 address has no brackets here.
-    pub(super) host: String,
+    host: String,
+    /// The name that the server's certificate must have.
+    #[cfg_attr(not(feature = "tls"), expect(dead_code))]
+    pub(super) server_name: String,
     port: u16,
     /// The address that answered last. It is tried first.
     last_good: Mutex<Option<SocketAddr>>,
 }
 
 impl Origin {
-    pub(super) fn of(uri: &Uri) -> Self {
+    /// With no `server_name`, the host is that name.
+    pub(super) fn of(uri: &Uri, server_name: Option<&str>) -> Self {
+        let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
         let is_tls = uri.scheme() == Some(&Scheme::HTTPS);
         Self {
             is_tls,
-            host: uri.host().unwrap_or_default().trim_matches(['[', ']']).to_owned(),
+            host: host.to_owned(),
+            server_name: server_name.unwrap_or(host).to_owned(),
             port: uri.port_u16().unwrap_or(if is_tls { HTTPS_PORT } else { HTTP_PORT }),
             last_good: Mutex::default(),
         }
@@ -120,7 +126,7 @@ mod tests {
         let mut addresses = vec![silent.local_addr().unwrap(); 3];
         addresses.push(live_address);
 
-        let origin = Origin::of(&Uri::from_static("http://stock"));
+        let origin = Origin::of(&Uri::from_static("http://stock"), None);
         let dialling = origin.dial_any(addresses, Duration::from_secs(2));
         let stream = tokio::time::timeout(Duration::from_secs(30), dialling).await.unwrap().unwrap();
         assert_eq!(stream.peer_addr().unwrap(), live_address);

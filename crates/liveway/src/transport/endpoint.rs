@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use http::header::UPGRADE;
+use http::uri::Scheme;
 use http::{Request, Uri, Version};
 use liveway_policy::{Instance, Location};
 
@@ -80,6 +81,13 @@ impl Endpoint {
         } else {
             request.version()
         }
+    }
+
+    /// The name that the instance's certificate has, if `uri` calls the instance with TLS and its host is not that name.
+    #[inline]
+    pub(super) fn server_name_for(&self, uri: &Uri) -> Option<&str> {
+        let is_secure = uri.scheme() == Some(&Scheme::HTTPS);
+        if is_secure && self.is_target_of(uri) { self.instance.certificate_name() } else { None }
     }
 
     /// Whether a request to `uri` still goes to this instance.

@@ -28,12 +28,12 @@ pub(super) struct Host {
 
 impl Host {
     /// The host that `uri` names, with no connections yet.
-    pub(super) fn new(uri: &Uri) -> Result<Self, CallError> {
-        Self::parse(uri).map_err(|cause| CallError::new(CallErrorKind::Request, cause))
+    pub(super) fn new(uri: &Uri, server_name: Option<&str>) -> Result<Self, CallError> {
+        Self::parse(uri, server_name).map_err(|cause| CallError::new(CallErrorKind::Request, cause))
     }
 
-    fn parse(uri: &Uri) -> Result<Self, BoxError> {
-        let origin = Arc::new(Origin::of(uri));
+    fn parse(uri: &Uri, server_name: Option<&str>) -> Result<Self, BoxError> {
+        let origin = Arc::new(Origin::of(uri, server_name));
         let host_header: HeaderValue = without_user(uri.authority().map_or("", Authority::as_str)).parse()?;
 
         Ok(Self {

@@ -4,6 +4,8 @@ mod connect;
 mod dial;
 mod endpoint;
 mod external;
+#[cfg(feature = "tls")]
+mod handshake;
 mod host;
 mod http1;
 mod http2;

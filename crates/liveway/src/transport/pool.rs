@@ -8,12 +8,14 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use compact_str::format_compact;
 use http::{Request, Response, Uri, Version};
 use liveway_policy::Text;
 use liveway_policy::request::is_grpc;
 use tokio::sync::Notify;
 
 use super::connect::{Connector, SWEEP_INTERVAL, TimeLimit};
+use super::endpoint::Endpoint;
 use super::host::Host;
 use crate::protocol::body::Body;
 use crate::protocol::error::{CallError, CallErrorKind};
@@ -24,7 +26,7 @@ const HOSTS: usize = 65_536;
 /// Idle connections are closed to relieve a shortage at most this often.
 const RELIEF_INTERVAL: Duration = Duration::from_millis(250);
 
-/// The hosts of one scheme, by authority.
+/// The hosts of one scheme, by authority and any server name.
 type Hosts = rpds::HashTrieMap<Text, Arc<Host>, archery::ArcTK, foldhash::fast::RandomState>;
 
 /// Clones share their connections.
@@ -61,12 +63,14 @@ impl Pool {
         Self(shared)
     }
 
+    /// Sends a request to the host in its URL. If that is an instance, `endpoint` may name its certificate.
     pub(crate) async fn send(
         &self,
         request: Request<Body>,
+        endpoint: Option<&Endpoint>,
         time_limit: TimeLimit,
     ) -> Result<Response<Body>, CallError> {
-        let host = self.host(request.uri())?;
+        let host = self.host(request.uri(), endpoint)?;
         host.was_used.store(true, Relaxed);
         let sent = if request.version() == Version::HTTP_2 || is_grpc(request.headers()) {
             Box::pin(host.send_http2(&self.0.connector, request, time_limit)).await
@@ -79,7 +83,7 @@ impl Pool {
         sent
     }
 
-    fn host(&self, uri: &Uri) -> Result<Arc<Host>, CallError> {
+    fn host(&self, uri: &Uri, endpoint: Option<&Endpoint>) -> Result<Arc<Host>, CallError> {
         let (hosts, authority) = match (uri.scheme_str(), uri.authority()) {
             (Some("http"), Some(authority)) => (&self.0.http, authority.as_str()),
             (Some("https"), Some(authority)) => (&self.0.https, authority.as_str()),
@@ -90,20 +94,25 @@ impl Pool {
                 ));
             }
         };
-        if let Some(host) = hosts.load().get(authority) {
+
+        // A connection that was made for one name must not carry a request for another.
+        let server_name = endpoint.and_then(|endpoint| endpoint.server_name_for(uri));
+        let named_key = server_name.map(|name| format_compact!("{authority} {name}"));
+        let key = named_key.as_deref().unwrap_or(authority);
+        if let Some(host) = hosts.load().get(key) {
             return Ok(host.clone());
         }
 
-        let host = Arc::new(Host::new(uri)?);
+        let host = Arc::new(Host::new(uri, server_name)?);
         let before = hosts.rcu(|hosts| {
-            if hosts.size() < HOSTS && !hosts.contains_key(authority) {
-                Arc::new(hosts.insert(authority.into(), host.clone()))
+            if hosts.size() < HOSTS && !hosts.contains_key(key) {
+                Arc::new(hosts.insert(key.into(), host.clone()))
             } else {
                 hosts.clone()
             }
         });
         // Another request may have added the host meanwhile.
-        Ok(before.get(authority).unwrap_or(&host).clone())
+        Ok(before.get(key).unwrap_or(&host).clone())
     }
 }
 

@@ -100,11 +100,12 @@ impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request
         if let Some(screen) = request.extensions_mut().remove::<BaggageScreen>() {
             screen.apply(request.headers_mut());
         }
-        let time_limit = match request.extensions().get::<Endpoint>() {
+        let endpoint = request.extensions().get::<Endpoint>().cloned();
+        let time_limit = match &endpoint {
             Some(endpoint) => endpoint.time_limit,
             None => ExternalAttempt::before_sending(&mut request),
         };
-        Box::pin(async move { pool.send(request, time_limit).await })
+        Box::pin(async move { pool.send(request, endpoint.as_ref(), time_limit).await })
     }
 }
 

@@ -47,6 +47,12 @@ pub(crate) struct Arguments {
     /// Trust this PEM authority for https instances, besides the system's; may be repeated
     #[arg(long, value_name = "FILE")]
     pub(super) instance_ca: Vec<PathBuf>,
+    /// Show this PEM certificate chain to https instances that ask for one
+    #[arg(long, requires = "instance_key", value_name = "FILE")]
+    pub(super) instance_cert: Option<PathBuf>,
+    /// The key of --instance-cert
+    #[arg(long, requires = "instance_cert", value_name = "FILE")]
+    pub(super) instance_key: Option<PathBuf>,
     /// How long a request's head may take
     #[arg(long, default_value = "30", value_parser = parse_seconds, value_name = "SECONDS")]
     pub(super) header_timeout: Duration,
@@ -66,6 +72,11 @@ pub(crate) struct Arguments {
     #[cfg(feature = "dns")]
     #[arg(long, value_name = "SERVICE=NAME[:PORT]")]
     pub(super) dns: Vec<String>,
+    /// Call the instances that --dns finds for a service with TLS, and expect this name in their certificates; may be
+    /// repeated
+    #[cfg(feature = "dns")]
+    #[arg(long, value_name = "SERVICE=NAME", requires = "dns")]
+    pub(super) dns_tls: Vec<String>,
     /// The server of the Redis limits that name none
     #[cfg(feature = "redis")]
     #[arg(long, env = "LIVEWAY_REDIS", hide_env_values = true, value_name = "URL")]

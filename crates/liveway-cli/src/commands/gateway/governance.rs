@@ -40,6 +40,9 @@ fn configured_builder(arguments: &Arguments) -> Result<Builder> {
     for authority in &arguments.instance_ca {
         builder = builder.trust_certificate_file(authority);
     }
+    if let (Some(chain), Some(key)) = (&arguments.instance_cert, &arguments.instance_key) {
+        builder = builder.client_certificate_files(chain, key);
+    }
     #[cfg(feature = "redis")]
     let builder = with_redis(builder, arguments);
     Ok(builder)
@@ -64,8 +67,8 @@ fn with_sources(mut builder: Builder, arguments: &Arguments) -> Result<Builder> 
         builder = builder.policy_dir(path);
     }
     #[cfg(feature = "dns")]
-    for entry in &arguments.dns {
-        builder = builder.source(parse_dns(entry)?);
+    for source in dns_sources(arguments)? {
+        builder = builder.source(source);
     }
     if !arguments.etcd.endpoints.is_empty() {
         builder = with_etcd(builder, arguments)?;
@@ -73,16 +76,36 @@ fn with_sources(mut builder: Builder, arguments: &Arguments) -> Result<Builder> 
     Ok(builder)
 }
 
-/// Reads one `--dns`.
+/// A source for each `--dns`, with TLS if `--dns-tls` names its service.
 #[cfg(feature = "dns")]
-fn parse_dns(entry: &str) -> Result<Dns> {
+fn dns_sources(arguments: &Arguments) -> Result<Vec<Dns>> {
+    let mut sources = arguments.dns.iter().map(|entry| parse_dns(entry)).collect::<Result<Vec<_>>>()?;
+    for entry in &arguments.dns_tls {
+        let is_found = |service: &str| sources.iter().any(|(found, _)| *found == service);
+        let Some((service, name)) =
+            entry.split_once('=').filter(|(service, name)| is_found(service) && !name.is_empty())
+        else {
+            return Err(
+                format!("--dns-tls {entry}: expected SERVICE=NAME, for a service that --dns names").into()
+            );
+        };
+        let secured =
+            |(found, source): (_, Dns)| (found, if found == service { source.tls(name) } else { source });
+        sources = sources.into_iter().map(secured).collect();
+    }
+    Ok(sources.into_iter().map(|(_, source)| source).collect())
+}
+
+/// Reads one `--dns`, and returns its service too.
+#[cfg(feature = "dns")]
+fn parse_dns(entry: &str) -> Result<(&str, Dns)> {
     let Some((service, target)) = entry.split_once('=') else {
         return Err(format!("--dns {entry}: expected SERVICE=NAME or SERVICE=NAME:PORT").into());
     };
-    let Some((name, port)) = target.rsplit_once(':') else { return Ok(Dns::srv(service, target)) };
+    let Some((name, port)) = target.rsplit_once(':') else { return Ok((service, Dns::srv(service, target))) };
 
     let port = port.parse().map_err(|_| format!("--dns {entry}: `{port}` is not a port"))?;
-    Ok(Dns::addresses(service, name, port))
+    Ok((service, Dns::addresses(service, name, port)))
 }
 
 #[cfg(feature = "etcd")]

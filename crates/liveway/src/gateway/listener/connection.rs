@@ -47,7 +47,9 @@ impl ConnectionSettings {
             return serve_http(control.socket(), setup, &mut supervisor).await;
         };
         let serve_tls = async {
-            if let Some(Ok((stream, tls))) = supervisor.finish(tls_server.accept(control.socket())).await {
+            if let Some(Ok((stream, tls))) =
+                supervisor.finish(tls_server.accept(control.socket(), peer)).await
+            {
                 setup.connection.tls = Some(Arc::new(tls));
                 serve_http(stream, setup, &mut supervisor).await;
             }

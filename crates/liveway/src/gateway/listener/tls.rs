@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io;
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -13,11 +14,14 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::pki_types::PrivateKeyDer;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
-use tokio_rustls::rustls::{RootCertStore, ServerConfig};
+use tokio_rustls::rustls::{self, RootCertStore, ServerConfig};
 use tokio_rustls::server::TlsStream;
 use tower::BoxError;
 
+use crate::clock::Clock;
 use crate::error::Error;
+use crate::protocol::certificate::peer_certificate;
+use crate::state::throttle::Throttle;
 use crate::transport::renewed::PemFiles;
 use crate::transport::tls::{certificates, provider};
 
@@ -28,6 +32,8 @@ pub(super) struct TlsServer {
     files: Option<PemFiles<ServerConfig>>,
     /// What forwarding conditions call the authority that vouches for clients, if they need a certificate.
     client_ca: Option<Text>,
+    failure_log: Throttle,
+    clock: Clock,
 }
 
 /// The authority whose certificates clients must present. `T` is its PEM, or the file that has that.
@@ -46,8 +52,7 @@ impl TlsServer {
     ) -> Result<Self, Error> {
         let config =
             server_config(chain, key, authority.map(|authority| authority.pem)).map_err(setting_error)?;
-        let client_ca = authority.map(|authority| authority.name.into());
-        Ok(Self { config: Arc::new(ArcSwap::from_pointee(config)), files: None, client_ca })
+        Ok(Self::of(Arc::new(ArcSwap::from_pointee(config)), None, authority.map(|authority| authority.name)))
     }
 
     pub(super) fn from_files(
@@ -63,7 +68,21 @@ impl TlsServer {
         };
 
         let (config, files) = PemFiles::load(paths, build).map_err(setting_error)?;
-        Ok(Self { config, files: Some(files), client_ca: authority.map(|authority| authority.name.into()) })
+        Ok(Self::of(config, Some(files), authority.map(|authority| authority.name)))
+    }
+
+    fn of(
+        config: Arc<ArcSwap<ServerConfig>>,
+        files: Option<PemFiles<ServerConfig>>,
+        client_ca: Option<&str>,
+    ) -> Self {
+        Self {
+            config,
+            files,
+            client_ca: client_ca.map(Text::from),
+            failure_log: Throttle::default(),
+            clock: Clock::new(),
+        }
     }
 
     /// Starts a task that follows the files, if there are any. It ends when this is dropped.
@@ -74,14 +93,27 @@ impl TlsServer {
     }
 
     /// Makes the handshake. Returns the secured stream, and what policies may know about its TLS.
-    pub(super) async fn accept<S>(&self, socket: S) -> io::Result<(TlsStream<S>, Tls)>
+    pub(super) async fn accept<S>(&self, socket: S, peer: SocketAddr) -> io::Result<(TlsStream<S>, Tls)>
     where
         S: AsyncRead + AsyncWrite + Unpin,
     {
-        let stream = TlsAcceptor::from(self.config.load_full()).accept(socket).await?;
+        let accepted = TlsAcceptor::from(self.config.load_full()).accept(socket).await;
+        let stream = accepted.inspect_err(|error| self.log_failure(error, peer))?;
         let (_, session) = stream.get_ref();
         let server_name = session.server_name().unwrap_or_default().into();
-        Ok((stream, Tls { server_name, client_ca: self.client_ca.clone() }))
+        let peer_certificate = session.peer_certificates().and_then(peer_certificate);
+        Ok((stream, Tls { server_name, client_ca: self.client_ca.clone(), peer_certificate }))
+    }
+
+    /// Logs why TLS has failed. A client that only hangs up, as a load balancer's probe does, is not logged.
+    fn log_failure(&self, error: &io::Error, peer: SocketAddr) {
+        let Some(cause) = error.get_ref().and_then(|cause| cause.downcast_ref::<rustls::Error>()) else {
+            return;
+        };
+        let cause = cause.to_string();
+        if let Some(repeats) = self.failure_log.admit(&cause, self.clock.now()) {
+            tracing::warn!(%peer, cause, repeats, "a client's TLS handshake failed");
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::error::Error as StdError;
 use std::io;
 
-use super::{CallError, CallErrorKind};
+use super::{CallError, CallErrorKind, HandshakeError};
 use crate::error::causes;
 
 /// The kind that an error and its sources show, or `None` if none of them has to do with the network.
@@ -84,6 +84,7 @@ fn is_connect_error(cause: &(dyn StdError + 'static)) -> bool {
     }
     let is_refused = |error: &io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
     cause.downcast_ref().is_some_and(is_refused)
+        || HandshakeError::of(cause).is_some()
         || cause.downcast_ref().is_some_and(hyper_util::client::legacy::Error::is_connect)
 }
 

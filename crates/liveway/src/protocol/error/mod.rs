@@ -154,6 +154,10 @@ impl CallError {
         has_shortage(self)
     }
 
+    pub(crate) fn is_of_handshake(&self) -> bool {
+        causes(self).any(|cause| HandshakeError::of(cause).is_some())
+    }
+
     /// The refusal that the transport has given as the cause, if it has.
     pub(crate) fn refusal(&self) -> Option<&Refusal> {
         causes(self).find_map(|cause| cause.downcast_ref()).filter(|_| self.kind == CallErrorKind::Request)
@@ -204,6 +208,32 @@ impl CallError {
     }
 }
 
+/// A TLS handshake that has failed, with the cause in words. No request was processed on its connection.
+#[derive(Debug)]
+#[cfg_attr(not(feature = "tls"), allow(dead_code))]
+pub(crate) struct HandshakeError(pub(crate) String);
+
+impl HandshakeError {
+    /// The kind of the I/O error that wraps one. No socket fails with it once it is connected.
+    pub(crate) const IO_KIND: std::io::ErrorKind = std::io::ErrorKind::PermissionDenied;
+
+    /// The handshake's error that `error` is, or that it wraps as an I/O error.
+    pub(crate) fn of<'a>(error: &'a (dyn StdError + 'static)) -> Option<&'a Self> {
+        match error.downcast_ref::<std::io::Error>() {
+            Some(wrapper) => wrapper.get_ref()?.downcast_ref(),
+            None => error.downcast_ref(),
+        }
+    }
+}
+
+impl fmt::Display for HandshakeError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl StdError for HandshakeError {}
+
 /// A URL may have a user or a secret in its query.
 #[cfg(feature = "reqwest")]
 fn names_the_url(cause: &(dyn StdError + 'static)) -> bool {
@@ -222,6 +252,7 @@ impl fmt::Display for CallError {
             CallErrorKind::NoAnswer if causes(self).any(is_malformed_answer) => {
                 "the answer cannot be read as HTTP"
             }
+            CallErrorKind::Connect if self.is_of_handshake() => "the TLS handshake failed",
             CallErrorKind::Connect => "no connection could be made",
             CallErrorKind::Unsent => "the connection did not take the request",
             CallErrorKind::NoAnswer => "the answer is missing or cut short",

@@ -43,6 +43,8 @@ pub struct Dns {
     name: String,
     records: Records,
     location: Location,
+    /// The name in the instances' certificates, if they are called with TLS.
+    server_name: Option<String>,
     interval: Duration,
     /// `None` for the system's name servers.
     server: Option<SocketAddr>,
@@ -97,6 +99,7 @@ impl Dns {
             name,
             records,
             location: Location::new(),
+            server_name: None,
             interval: DEFAULT_INTERVAL,
             server: None,
             resolver: None,
@@ -106,6 +109,11 @@ impl Dns {
     /// Where all these instances run.
     pub fn located(self, location: Location) -> Self {
         Self { location, ..self }
+    }
+
+    /// Has these instances called with TLS, and their certificates checked for `server_name`.
+    pub fn tls(self, server_name: impl Into<String>) -> Self {
+        Self { server_name: Some(server_name.into()), ..self }
     }
 
     /// How often to ask. 5 seconds by default.
@@ -145,9 +153,11 @@ impl Dns {
         let mut instances = Vec::with_capacity(listed.len());
         for Listed { address, priority, weight } in listed {
             let rank = priorities.partition_point(|&better| better < priority);
-            let mut instance = Instance::new(&self.service, address.to_string())?
-                .located(self.location.clone())
-                .priority(rank as u16);
+            let instance = match &self.server_name {
+                Some(name) => Instance::new(&self.service, format!("https://{address}"))?.server_name(name),
+                None => Instance::new(&self.service, address.to_string())?,
+            };
+            let mut instance = instance.located(self.location.clone()).priority(rank as u16);
             if let Some(weight) = weight {
                 // RFC 2782 gives a record of weight 0 a small chance, not none.
                 instance = instance.weight(weight.max(1).into());

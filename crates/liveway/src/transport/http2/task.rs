@@ -14,7 +14,7 @@ use tokio::time::{sleep, sleep_until, timeout};
 use tower::BoxError;
 
 use super::state::ConnectionState;
-use crate::protocol::error::{CallError, CallErrorKind};
+use crate::protocol::error::{CallError, CallErrorKind, HandshakeError};
 use crate::protocol::http2::{CONNECTION_WINDOW_BYTES, FrameScanner, SMALL_FRAME_BUDGET};
 use crate::transport::connect::{Connector, Protocol};
 use crate::transport::dial::Origin;
@@ -38,6 +38,15 @@ pub(super) struct ConnectionTask {
     pub(super) origin: Arc<Origin>,
     pub(super) connector: Arc<Connector>,
     pub(super) state: Arc<ConnectionState>,
+}
+
+/// Why a connection has failed before the server has sent its settings.
+fn handshake_error(error: h2::Error) -> BoxError {
+    // h2 keeps only the kind and the text of an I/O error.
+    match error.get_io() {
+        Some(cause) if cause.kind() == HandshakeError::IO_KIND => HandshakeError(cause.to_string()).into(),
+        _ => format!("the instance does not speak HTTP/2: {error}").into(),
+    }
 }
 
 impl ConnectionTask {
@@ -72,11 +81,12 @@ impl ConnectionTask {
             .data_frame_budget(SMALL_FRAME_BUDGET)
             .max_header_list_size(MAX_RESPONSE_HEAD_BYTES)
             .handshake(Socket::new(stream, frames))
-            .await?;
+            .await
+            .map_err(handshake_error)?;
 
         match drive_until(&mut driver, || self.state.has_settings()).await {
             None => Ok((sender, driver)),
-            Some(Err(error)) => Err(format!("the instance does not speak HTTP/2: {error}").into()),
+            Some(Err(error)) => Err(handshake_error(error)),
             Some(Ok(())) => Err("the instance closed the connection before it took a request".into()),
         }
     }
