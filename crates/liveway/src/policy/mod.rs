@@ -1,4 +1,4 @@
-//! Policies in Rust: timeouts, retries, breakers, limits and balancing, by service and path.
+//! Policies in Rust: timeouts, retries, breakers, limits, balancing, health checks and credentials.
 //!
 //! ```
 //! use std::time::Duration;

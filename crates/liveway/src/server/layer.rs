@@ -20,7 +20,8 @@ use crate::telemetry::trace::has_tracer;
 /// [parts](crate::layer) of it.
 ///
 /// It reads the request's [`Context`](crate::Context), then applies authentication, permissions, load
-/// limits, concurrency limits, rate limits and the unit guard. A refusal is a response, so the service's error type stays as it is.
+/// limits, concurrency limits, rate limits and the unit guard. A refusal is a response, so the service's
+/// error type stays as it is.
 ///
 /// ```
 /// # #[tokio::main] async fn main() -> Result<(), liveway::Error> {

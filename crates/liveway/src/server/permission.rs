@@ -12,9 +12,9 @@ use super::{ServerLayer, ServerService, Steps};
 /// `PERMISSION_DENIED`.
 ///
 /// It judges a request by what it says of itself, such as its path, its headers and its caller's name,
-/// and leaves proving that name to
-/// [`AuthenticationLayer`](crate::layer::AuthenticationLayer). [`UnitGuardLayer`](crate::layer::UnitGuardLayer) refuses by where the user
-/// lives. Put this layer outside the limits, so that a caller who is not allowed uses none of them up.
+/// and leaves proving that name to [`AuthenticationLayer`](crate::layer::AuthenticationLayer).
+/// [`UnitGuardLayer`](crate::layer::UnitGuardLayer) refuses by where the user lives. Put this layer outside
+/// the limits, so that a caller who is not allowed uses none of them up.
 ///
 /// ```
 /// use liveway::{Document, Governance, layer::PermissionLayer};
