@@ -15,7 +15,15 @@ use crate::policy::{LANES, SPACE, UNIT, service};
 
 const ROUNDS: usize = 7;
 
-pub(crate) struct Running(Child, pub(crate) SocketAddr);
+/// A server's process, which is killed when this is dropped.
+pub struct Running(Child, pub(crate) SocketAddr);
+
+impl Running {
+    /// Where it listens.
+    pub fn address(&self) -> SocketAddr {
+        self.1
+    }
+}
 
 impl Drop for Running {
     fn drop(&mut self) {
@@ -24,7 +32,7 @@ impl Drop for Running {
 }
 
 /// Starts a server on one core. `arguments` is given the address that it must listen on.
-fn start(core: &str, arguments: impl FnOnce(SocketAddr) -> Vec<String>) -> Running {
+pub fn start(core: &str, arguments: impl FnOnce(SocketAddr) -> Vec<String>) -> Running {
     let address = TcpListener::bind("127.0.0.1:0").and_then(|socket| socket.local_addr()).unwrap();
     let running = Running(
         Command::new("taskset")
@@ -140,7 +148,7 @@ pub(crate) fn write_policy(folder: &Path, origin: &Running) -> String {
 }
 
 /// Starts `liveway gateway` with more environment `variables`, each as `NAME=VALUE`, and more `flags`.
-pub(crate) fn liveway(policy: &str, variables: &[&str], flags: &[&str]) -> Running {
+pub fn liveway(policy: &str, variables: &[&str], flags: &[&str]) -> Running {
     let command = std::env::current_exe().unwrap().with_file_name("liveway").to_string_lossy().into_owned();
     start("0", |address| {
         let gateway =
