@@ -1,4 +1,4 @@
-"""PyJWT as the other side of a call. Each line of standard input is a JSON command, and gets a line of JSON."""
+"""PyJWT as the other side of a call. Each line of input is a JSON command, and gets a line of JSON."""
 
 import json
 import pathlib
