@@ -272,6 +272,10 @@ fn what_would_let_callers_in_is_an_error_only_while_authentication_is_on() {
         ("{type: token, params: {token: a, endTime: soon}}", "error wrong-type", "whole number"),
         ("{type: jwt, params: {algorithm: none, secretKey: a}}", "error unknown-value", "algorithm"),
         ("{type: jwt, params: {algorithm: RS256, secretKey: a}}", "error missing-field", "`publicKey`"),
+        ("{token: a}", "error missing-field", "no `type`"),
+        ("{application: a}", "warning missing-field", "no `type`"),
+        ("{type: token, params: {token: a, key: Host}}", "error unknown-value", "HTTP itself"),
+        ("{type: token, params: {token: '${TOKEN}'}}", "warning no-effect", "not expanded"),
         ("{type: token}", "warning no-effect", "admits nobody"),
         ("{type: token, params: {token: a, endTime: 1800000000}}", "warning suspicious-unit", "milliseconds"),
         ("{type: jwt, params: {secretKey: a, expireTime: 600}}", "warning suspicious-unit", "5 minutes"),
@@ -280,6 +284,8 @@ fn what_would_let_callers_in_is_an_error_only_while_authentication_is_on() {
         let unused = load(&[&format!("{{name: svc, authPolicy: {entry}}}")]).warnings.to_string();
         assert!(unused.contains("authentication is not applied"), "{unused}");
     }
+    let in_list = "{name: svc, authorized: true, authPolicies: [{application: a, tokenPolicy: {token: a}}]}";
+    finds(&[in_list], false, "error missing-field", "no `type`");
     let in_params = "{name: svc, authorized: true, authPolicy: {type: jwt, params: {secretKey: a}}}";
     finds(&[in_params], true, "warning java-differs", "discards");
 }

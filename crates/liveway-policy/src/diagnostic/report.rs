@@ -100,6 +100,10 @@ impl Report {
         }
     }
 
+    pub(crate) fn has(&self, code: &str) -> bool {
+        self.diagnostics.iter().any(|diagnostic| diagnostic.code() == code)
+    }
+
     pub(crate) fn has_errors(&self) -> bool {
         self.counts.contains_key(&Severity::Error)
     }

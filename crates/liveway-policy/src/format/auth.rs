@@ -46,7 +46,7 @@ object! {
         header ["key", "~token.key"]: Opt<Text>,
         /// The token's text.
         token ["token"]: Opt<Secret>,
-        /// HS, RS or ES with 256, 384 or 512; HS256 if absent.
+        /// HS or RS with 256, 384 or 512, or ES with 256 or 384; HS256 if absent.
         algorithm ["algorithm", "~jwt.algorithm"]: Opt<Text>,
         /// The text of the secret, for HS.
         secret_key ["secretKey", "~jwt.secretKey"]: Opt<Secret>,

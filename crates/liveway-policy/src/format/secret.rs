@@ -46,7 +46,7 @@ impl Field for Secret {
 
 /// A part of a document in which any value may be a misplaced secret, so that no diagnostic quotes one.
 ///
-/// Its faults are kept back until it is [opened](Self::open). A service that does not require authentication
+/// Its faults are kept back until it is opened. A service that does not require authentication
 /// loads whatever stands here.
 #[derive(Debug)]
 pub struct Confidential<T> {
@@ -59,6 +59,10 @@ impl<T> Confidential<T> {
     pub(crate) fn open(&self, report: &mut Report) -> Option<&T> {
         report.extend(&self.faults);
         self.value.as_ref()
+    }
+
+    pub(crate) fn has_unknown_field(&self) -> bool {
+        self.faults.has("unknown-field")
     }
 }
 

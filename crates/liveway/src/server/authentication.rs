@@ -73,11 +73,13 @@ pub(super) fn check(
 
     let own = &view.provided_services.own.service;
     let service = &policies.provided.service;
-    // A path that names an interface must not get past this process's own authentication. And an interface's
-    // authentication is for those who provide it, not for a proxy in front of them.
-    let is_own_to_apply = service.name != own.name
-        && (admission.steps.contains(Steps::PROXY) || policies.governing.authentication.is_none());
-    if is_own_to_apply {
+    // A gRPC path may name an interface that has a policy of its own. That must be no way past this process's
+    // authentication, which therefore applies in two cases.
+    let names_interface = service.name != own.name;
+    let interface_has_none = policies.governing.authentication.is_none();
+    // An interface's authentication is for those who provide it, not for a proxy in front of them.
+    let is_proxy = admission.steps.contains(Steps::PROXY);
+    if names_interface && (interface_has_none || is_proxy) {
         let governed = own.govern(own.group(view.snapshot.here.group()), request, admission.is_grpc);
         return verify(admission, governed.effective, request, view);
     }

@@ -13,7 +13,7 @@ use crate::compiler::Compiler;
 use crate::diagnostic::Report;
 use crate::format::auth::{self as written, AuthPolicy, AuthType, KeyStore};
 use crate::format::service::{Service, ServicePolicy};
-use crate::format::{At, Confidential};
+use crate::format::{At, Confidential, List};
 use crate::{Map, Text};
 
 /// The authentications of one service, while its effective policies are compiled.
@@ -37,9 +37,8 @@ impl Authentications {
             return compiled;
         }
 
-        let shared = service.auth_policy.value().and_then(|policy| policy.open(report));
-        let named = service.auth_policies.value().and_then(|policies| policies.open(report));
-        let named = named.map_or(&[][..], |policies| policies);
+        let shared = service.auth_policy.value().and_then(|policy| open_one(policy, report));
+        let named = service.auth_policies.value().map_or(&[][..], |policies| open_list(policies, report));
         if service.auth_policy.is_none() && service.auth_policies.is_none() {
             let at = service.authorized.at(&service.at);
             report.warn(
@@ -74,7 +73,7 @@ impl Authentications {
         if let Some((_, compiled)) = self.of_policies.iter().find(|(known, _)| Arc::ptr_eq(known, old)) {
             return Some(compiled.clone());
         }
-        let shared = old.open(&mut compiler.report);
+        let shared = open_one(old, &mut compiler.report);
         let compiled = self.compile(&[], shared, compiler);
         self.of_policies.push((old.clone(), compiled.clone()));
         Some(compiled)
@@ -138,7 +137,7 @@ impl Authentications {
         let kind = policy.kind.get().unwrap_or(AuthType::None);
         let listed = match kind {
             AuthType::None => {
-                check_name_alone(policy, &mut compiler.report);
+                warn_if_credentials_are_unused(policy, &mut compiler.report);
                 return Proof::Name;
             }
             AuthType::Token => &policy.tokens,
@@ -208,17 +207,37 @@ fn warn_if_unused(service: &Service, report: &mut Report) {
     }
 }
 
-/// A policy that has credentials and no `type` would let its callers in without them.
-fn check_name_alone(policy: &AuthPolicy, report: &mut Report) {
-    let has_credentials = [&policy.tokens, &policy.jwts, &policy.params].iter().any(|list| !list.is_empty());
-    if has_credentials && policy.kind.is_none() {
-        report.error(
-            "missing-field",
-            &policy.at,
-            "these credentials have no `type`",
-            "write `token` or `jwt`",
-        );
-    } else if has_credentials {
+fn open_one<'a>(written: &'a Confidential<AuthPolicy>, report: &mut Report) -> Option<&'a AuthPolicy> {
+    let policy = written.open(report)?;
+    check_type(policy, written.has_unknown_field(), report);
+    Some(policy)
+}
+
+fn open_list<'a>(written: &'a Confidential<List<AuthPolicy>>, report: &mut Report) -> &'a [AuthPolicy] {
+    let policies = written.open(report).map_or(&[][..], |policies| policies);
+    for policy in policies {
+        check_type(policy, written.has_unknown_field(), report);
+    }
+    policies
+}
+
+/// With no `type` a caller's name is enough, as in JoyLive. That must not come of a credential that is misplaced.
+fn check_type(policy: &AuthPolicy, is_near_unknown_field: bool, report: &mut Report) {
+    if policy.kind.is_some() {
+        return;
+    }
+    let message = "with no `type`, this admits callers that show no credential";
+    let help =
+        "write `token` or `jwt`, with `tokenPolicies` or `jwtPolicies`; or `none`, if the name is enough";
+    if has_credentials(policy) || is_near_unknown_field {
+        report.error("missing-field", &policy.at, message, help);
+    } else {
+        report.warn("missing-field", &policy.at, message, help);
+    }
+}
+
+fn warn_if_credentials_are_unused(policy: &AuthPolicy, report: &mut Report) {
+    if policy.kind.is_some() && has_credentials(policy) {
         report.warn(
             "no-effect",
             &policy.at,
@@ -226,6 +245,10 @@ fn check_name_alone(policy: &AuthPolicy, report: &mut Report) {
             "write `token` or `jwt`",
         );
     }
+}
+
+fn has_credentials(policy: &AuthPolicy) -> bool {
+    [&policy.tokens, &policy.jwts, &policy.params].iter().any(|list| !list.is_empty())
 }
 
 /// The scheme that a client could answer with. A header other than `Authorization` has no standard one.

@@ -15,6 +15,18 @@ use crate::keys::is_carrier;
 
 /// A time before this, which is in 1973, was probably written in seconds.
 const SUSPICIOUSLY_EARLY: u64 = 100_000_000_000;
+/// A credential in one of these would break the request, or be removed on its way.
+const HEADERS_OF_HTTP: [&str; 9] = [
+    "connection",
+    "content-length",
+    "content-type",
+    "host",
+    "keep-alive",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+];
 
 #[derive(Debug)]
 pub struct Credential {
@@ -87,25 +99,15 @@ impl Credential {
 
 fn header(credential: &written::Credential, report: &mut Report) -> Option<HeaderName> {
     let Some(name) = credential.header.given() else { return Some(AUTHORIZATION) };
-    match HeaderName::from_bytes(name.as_bytes()) {
-        Ok(header) if !is_carrier(&header) => return Some(header),
-        Ok(header) => {
-            let message =
-                format_args!("`{header}` is named like a routing key, which every service passes on");
-            report.error(
-                "unknown-value",
-                &name.at,
-                message,
-                "choose another header, such as `x-caller-token`",
-            );
+    let message = match HeaderName::from_bytes(name.as_bytes()) {
+        Ok(header) if is_carrier(&header) => {
+            format!("`{header}` is named like a routing key, which every service passes on")
         }
-        Err(_) => report.error(
-            "unknown-value",
-            &name.at,
-            "this is not a header name",
-            "use letters, digits and `-`",
-        ),
-    }
+        Ok(header) if HEADERS_OF_HTTP.contains(&header.as_str()) => format!("HTTP itself uses `{header}`"),
+        Ok(header) => return Some(header),
+        Err(_) => "this is not a header name".to_owned(),
+    };
+    report.error("unknown-value", &name.at, message, "choose a header of your own, such as `x-caller-token`");
     None
 }
 

@@ -110,7 +110,7 @@ impl Signature {
                 "unknown-value",
                 &name.at,
                 "unknown algorithm",
-                "write HS, RS or ES with 256, 384 or 512",
+                "write HS256, HS384, HS512, RS256, RS384, RS512, ES256 or ES384",
             ),
         }
         found

@@ -27,6 +27,10 @@ impl Token {
             let message = "the token cannot be sent in a header";
             report.error("wrong-type", &secret.at, message, "remove line ends, and spaces around it");
         }
+        if secret.expose().starts_with(b"${") {
+            let message = "variables are not expanded, so this text is the token";
+            report.warn("no-effect", &secret.at, message, "write the token itself");
+        }
         token
     }
 
@@ -37,6 +41,7 @@ impl Token {
         }
 
         let mut bare = HeaderValue::from_bytes(text).ok()?;
+        // JoyLive takes a token that starts with the scheme to be a whole header value.
         let mut with_scheme = if text.starts_with(SCHEME.as_bytes()) {
             bare.clone()
         } else {

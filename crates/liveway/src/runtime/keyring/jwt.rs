@@ -184,7 +184,8 @@ fn use_file<T>(
     let (path, pem) = read_pem(file, label, folders)?;
     let made = if pem.tag().ends_with(label) { make(pem::encode(&pem).as_bytes()).ok() } else { None };
     made.ok_or_else(|| {
-        let form = if label == "PUBLIC KEY" { "X.509's SubjectPublicKeyInfo" } else { "PKCS#8" };
+        let form =
+            if label == "PUBLIC KEY" { "X.509's SubjectPublicKeyInfo" } else { "PKCS#8, not encrypted" };
         format!(
             "{} is no {} for {} in the form of {form}",
             path.display(),

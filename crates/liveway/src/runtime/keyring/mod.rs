@@ -137,7 +137,7 @@ impl<'a> KeyOpener<'a> {
             | (JwtKey::Files { public: Some(file), .. }, Role::Verifying) => &file.at,
             _ => &jwt.at,
         };
-        let help = "a key is opened when the policy is loaded, so put it in place first";
+        let help = "a key must be in place when the policy is loaded. `openssl pkcs8 -topk8 -nocrypt` converts a private one";
         let fault = Diagnostics::at(at, self.severity, "unusable-key", message, help);
         self.faults = std::mem::take(&mut self.faults).and(fault);
     }
