@@ -12,6 +12,7 @@ use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Certificate, Identity, ServerTlsConfig};
 use tower::ServiceExt;
 
+use crate::policy::diagnostics::finds;
 use crate::rig::*;
 
 struct Authority(CertifiedIssuer<'static, KeyPair>);
@@ -98,6 +99,8 @@ async fn permissions_match_a_certificates_names_at_our_listener_and_under_tonic(
         (permission("ALLOW", "peerName", "EQUAL", "cart.shop.test"), [true, true, false]),
         (permission("DENY", "peerName", "NOT_EQUAL", "cart.shop.test"), [true, true, false]),
         (permission("DENY", "peerName", "PREFIX", "cart."), [false, false, true]),
+        (permission("DENY", "peerName", "EQUAL", "CART.shop.test"), [false, false, true]),
+        (permission("DENY", "peerName", "REGULAR", "Cart.*"), [false, false, true]),
         (permission("ALLOW", "spiffeId", "PREFIX", "spiffe://shop.test/ns/prod/"), [true, false, false]),
         (permission("DENY", "spiffeId", "NOT_IN", "spiffe://shop.test/ns/dev/cart"), [false, false, true]),
         (permission("ALLOW", "clientIp", "EQUAL", "127.0.0.1"), [true; 3]),
@@ -246,4 +249,19 @@ async fn a_gateway_shows_its_certificate_to_another_and_follows_its_renewal() {
     liveway(&format!("gateway --listen 127.0.0.1:0 {trust} --instance-key {path}/inner.key"))
         .await
         .says(1, &["outer.pem", "the key is not that certificate's"]);
+}
+
+#[test]
+fn a_name_that_cannot_work_is_reported() {
+    let instance = |fields| format!("instances: [{{service: svc, {fields}}}]");
+    finds(&[&instance("address: 'a:1', serverName: a.test")], false, "warning no-effect", "in the clear");
+    finds(
+        &[&instance("address: 'https://a:1', serverName: 'a.test:443'")],
+        false,
+        "error bad-address",
+        "a.test:443",
+    );
+
+    let without_scheme = service(&permission("DENY", "spiffeId", "PREFIX", "shop.test/ns/dev"));
+    finds(&[&without_scheme], false, "warning never-matches", "no SPIFFE id");
 }

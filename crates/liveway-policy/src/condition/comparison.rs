@@ -38,18 +38,21 @@ impl Comparison {
     ) -> Self {
         let operator = condition.operator.get().unwrap_or(Operator::Equal);
         let patterns = match operator {
-            Operator::Regular => compile_patterns(&condition.values, compiler),
+            Operator::Regular => compile_patterns(&condition.values, subject, compiler),
             _ => Vec::new(),
         };
 
-        warn_if_value_count_is_wrong(condition, operator, &mut compiler.report);
+        warn_if_value_count_is_wrong(condition, subject, operator, &mut compiler.report);
         if *subject == Subject::ClientIp && operator != Operator::Regular {
             warn_if_address_range(&condition.values, &mut compiler.report);
         }
+        if *subject == Subject::SpiffeId && operator != Operator::Regular {
+            warn_if_no_spiffe_id(&condition.values, &mut compiler.report);
+        }
 
-        // A request's host is compared in lower case.
+        // A request's host and a certificate's names are compared in lower case.
         let comparable = |listed: &At<Text>| match subject {
-            Subject::Host => listed.to_ascii_lowercase(),
+            Subject::Host | Subject::PeerName => listed.to_ascii_lowercase(),
             _ => listed.value.clone(),
         };
         let mut values: Vec<_> = condition.values.iter().map(comparable).collect();
@@ -97,10 +100,11 @@ impl Comparison {
     }
 }
 
-fn compile_patterns(values: &[At<Text>], compiler: &mut Compiler) -> Vec<Arc<Regex>> {
+fn compile_patterns(values: &[At<Text>], subject: &Subject, compiler: &mut Compiler) -> Vec<Arc<Regex>> {
+    let flags = if *subject == Subject::PeerName { "(?i)" } else { "" };
     let mut patterns = Vec::new();
     for value in values {
-        match compiler.patterns.compile(value, Dialect::Java) {
+        match compiler.patterns.compile(&format!("{flags}{}", value.value), Dialect::Java) {
             Ok(pattern) => patterns.push(pattern),
             Err(cause) => {
                 let message = format_args!("not a regular expression: {cause}");
@@ -112,10 +116,16 @@ fn compile_patterns(values: &[At<Text>], compiler: &mut Compiler) -> Vec<Arc<Reg
     patterns
 }
 
-fn warn_if_value_count_is_wrong(condition: &written::Condition, operator: Operator, report: &mut Report) {
+fn warn_if_value_count_is_wrong(
+    condition: &written::Condition,
+    subject: &Subject,
+    operator: Operator,
+    report: &mut Report,
+) {
     let count = condition.values.len();
     let is_negated = matches!(operator, Operator::NotEqual | Operator::NotIn);
-    let compares_whole_lists = matches!(operator, Operator::Equal | Operator::NotEqual);
+    let compares_whole_lists =
+        *subject != Subject::PeerName && matches!(operator, Operator::Equal | Operator::NotEqual);
 
     if count == 0 && !is_negated {
         let message = "this condition never matches: it has no `values`";
@@ -131,5 +141,11 @@ fn warn_if_address_range(values: &[At<Text>], report: &mut Report) {
     if let Some(range) = values.iter().find(|value| value.contains('/')) {
         let message = "`clientIp` is compared as text, not with a range";
         report.warn("never-matches", &range.at, message, "use PREFIX or REGULAR");
+    }
+}
+
+fn warn_if_no_spiffe_id(values: &[At<Text>], report: &mut Report) {
+    if let Some(value) = values.iter().find(|value| !value.starts_with("spiffe://")) {
+        report.warn("never-matches", &value.at, "this is no SPIFFE id", "start it with `spiffe://`");
     }
 }

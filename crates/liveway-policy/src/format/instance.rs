@@ -76,6 +76,7 @@ impl InstanceEntry {
         }
 
         if let Some(name) = self.server_name.given() {
+            check_server_name(name, &instance, report);
             instance = instance.server_name(name.as_str());
         }
 
@@ -135,5 +136,17 @@ impl Field for ListedInstance {
 
     fn json(&self) -> Json {
         self.0.to_json()
+    }
+}
+
+fn check_server_name(name: &At<Text>, instance: &Instance, report: &mut Report) {
+    let is_host = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+    if !is_host && name.parse::<std::net::IpAddr>().is_err() {
+        let message = format_args!("`{}` is not the name of a host", name.value);
+        report.error("bad-address", &name.at, message, "leave out any scheme, port or `*`");
+    } else if !instance.secure {
+        let message =
+            "`serverName` does not turn TLS on, so calls are in the clear unless their URL has `https`";
+        report.warn("no-effect", &name.at, message, "start the address with `https://`");
     }
 }
