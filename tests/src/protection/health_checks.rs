@@ -269,12 +269,31 @@ async fn tonics_health_service_is_asked_and_a_server_without_one_is_healthy() {
     }
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_service_that_is_renamed_is_checked_and_counted_once() {
+    let policy = service(&format!("healthPolicy: {{{CHECK}}}"));
+    let renamed = edited(&policy, "name: svc", "name: new, aliases: [svc]");
+    let caller = Checked::of(builder("caller", &[&policy], "a")).await;
+    caller.settle().await;
+
+    for policy in [&renamed, &policy] {
+        caller.calls.governance.set_policy(documents(&[policy])).unwrap();
+        caller.settle().await;
+        caller.checks.seen();
+        sleep(ms(10_000)).await;
+        assert!((9..=11).contains(&caller.checks_of("a")));
+    }
+    let metrics = caller.calls.governance.metrics();
+    assert_eq!(metric(&metrics, &["liveway_requests_total", "client", "\"ok\""]), 1.0);
+}
+
 #[test]
 fn a_check_that_cannot_work_is_reported() {
     for (check, start, part) in [
         ("interval: 1s", "error missing-field", "either"),
         ("path: /a, grpcService: b", "error missing-field", "either"),
         ("path: healthz", "error wrong-type", "not a path"),
+        ("path: /a, timeout: 2", "warning suspicious-unit", "`5s`"),
         ("path: /a, interval: 5", "warning suspicious-unit", "`5s`"),
     ] {
         finds(&[&service(&format!("healthPolicy: {{check: {{{check}}}}}"))], false, start, part);

@@ -16,6 +16,7 @@ const MIN_INTERVAL: Duration = Duration::from_millis(10);
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
 const DEFAULT_UNHEALTHY_AFTER: u32 = 2;
 const DEFAULT_HEALTHY_AFTER: u32 = 1;
+const UNIT_HELP: &str = "a bare number is of milliseconds: write `5s` for seconds";
 
 /// How callers ask a group's instances whether they are healthy.
 #[derive(Debug)]
@@ -64,19 +65,28 @@ impl HealthCheck {
     fn compile(check: &written::HealthCheck, report: &mut Report) -> Option<Self> {
         let interval = time(&check.interval).unwrap_or(DEFAULT_INTERVAL);
         if interval < MIN_INTERVAL {
-            let help = "a bare number is of milliseconds: write `5s` for seconds";
             report.warn(
                 "suspicious-unit",
                 check.interval.at(&check.at),
                 "an interval under 10 ms counts as 10 ms",
-                help,
+                UNIT_HELP,
+            );
+        }
+
+        let timeout = time(&check.timeout).unwrap_or(DEFAULT_TIMEOUT);
+        if timeout < MIN_INTERVAL {
+            report.warn(
+                "suspicious-unit",
+                check.timeout.at(&check.at),
+                "few checks will pass within 10 ms",
+                UNIT_HELP,
             );
         }
 
         Some(Self {
             request: HealthRequest::compile(check, report)?,
             interval: interval.max(MIN_INTERVAL),
-            timeout: time(&check.timeout).unwrap_or(DEFAULT_TIMEOUT),
+            timeout,
             unhealthy_after: count(&check.unhealthy_after).unwrap_or(DEFAULT_UNHEALTHY_AFTER),
             healthy_after: count(&check.healthy_after).unwrap_or(DEFAULT_HEALTHY_AFTER),
         })

@@ -2,8 +2,8 @@
 
 use std::net::IpAddr;
 use std::path::PathBuf;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Once, Weak};
 
 use ipnet::IpNet;
@@ -74,8 +74,8 @@ pub(crate) struct Settings {
     pub(crate) fenced_at: AtomicU64,
     /// Where a call that is on hold finds the next view.
     pub(crate) store: Weak<Store>,
-    /// Takes the name of each service whose health checks are to begin. A name is sent once, at the first call.
-    pub(crate) services_to_check: Option<UnboundedSender<Text>>,
+    /// Takes each service whose health checks are to begin. It is sent once, at the first call.
+    pub(crate) services_to_check: Option<UnboundedSender<ServiceToCheck>>,
     pub(crate) hold_room: HoldRoom,
     /// The warning that a limit is for each client address and a request has none is logged once.
     pub(crate) unknown_client_warning: Once,
@@ -131,4 +131,10 @@ impl Settings {
     pub(crate) fn trusts(&self, address: IpAddr) -> bool {
         self.proxies.iter().any(|proxies| proxies.contains(&address.to_canonical()))
     }
+}
+
+pub(crate) struct ServiceToCheck {
+    pub(crate) name: Text,
+    /// The flag in its state. After a reload the name may lead to another service, which has another flag.
+    pub(crate) is_checked: Arc<AtomicBool>,
 }

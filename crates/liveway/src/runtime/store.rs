@@ -336,7 +336,9 @@ fn all_services(policy: &Policy, inputs: &Inputs, current: &View) -> BTreeSet<Te
 /// Puts the service `name` into `next`, with its instances from `inputs` and its state from `current`.
 fn rebuild_target(name: &Text, inputs: &Inputs, current: &View, next: &mut View) {
     let instances = inputs.instances_of(name, &next.snapshot.policy);
+    // The name may have been an alias. Its service keeps its own state, or two would count in the same counters.
     let earlier = current.snapshot.target(name).map(Arc::as_ref);
+    let earlier = earlier.filter(|earlier| earlier.service.name.eq_ignore_ascii_case(name));
     next.snapshot
         .set(name, &instances, |service, pool| Callee::new(service, pool, earlier, &current.settings));
 }

@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use liveway_policy::Map;
 use liveway_policy::service::HealthCheck;
-use liveway_policy::{Map, Text};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
@@ -13,6 +13,7 @@ use super::history::History;
 use super::request;
 use crate::clock::Nanos;
 use crate::runtime::callee::Target;
+use crate::runtime::settings::ServiceToCheck;
 use crate::runtime::store::Store;
 use crate::runtime::view::View;
 use crate::transport::Transport;
@@ -29,7 +30,7 @@ struct Finding {
 }
 
 pub(super) struct Checker {
-    service: Text,
+    service: ServiceToCheck,
     transport: Transport,
     /// By the hash of an instance's address.
     histories: Map<u64, History>,
@@ -37,11 +38,11 @@ pub(super) struct Checker {
 }
 
 impl Checker {
-    pub(super) fn new(service: Text, transport: Transport) -> Self {
+    pub(super) fn new(service: ServiceToCheck, transport: Transport) -> Self {
         Self { service, transport, histories: Map::default(), running: JoinSet::new() }
     }
 
-    /// Runs until the governance is dropped, or the service has no health check any more.
+    /// Runs until the governance is dropped, or the service has gone or has no health check any more.
     pub(super) async fn run(mut self, store: Weak<Store>) {
         let mut next_tick = Instant::now();
         loop {
@@ -51,7 +52,10 @@ impl Checker {
             };
 
             let Some(view) = store.upgrade().map(|store| store.view.load_full()) else { return };
-            let Some(target) = view.snapshot.target(&self.service) else { return };
+            let Some(target) = view.snapshot.target(&self.service.name) else { return };
+            if !Arc::ptr_eq(&target.state.is_checked, &self.service.is_checked) {
+                return;
+            }
             let now = view.settings.clock.now();
             if let Some(finding) = finding {
                 self.record(finding, target, now);
@@ -106,7 +110,7 @@ impl Checker {
         }
         history.state.set_fails_checks(finding.result.is_err(), &target.state.health_version);
 
-        let service = self.service.as_str();
+        let service = self.service.name.as_str();
         let instance = target.pool.members[member].instance.address();
         match finding.result {
             Ok(()) => tracing::info!(service, instance, "an instance passes its health checks again"),

@@ -9,13 +9,13 @@ mod request;
 use std::sync::Weak;
 use std::sync::atomic::Ordering::Relaxed;
 
-use liveway_policy::Text;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tower::Layer;
 
 use self::checker::Checker;
 use super::call::Call;
 use super::{ClientLayer, ClientService, Steps};
+use crate::runtime::settings::ServiceToCheck;
 use crate::runtime::store::Store;
 use crate::transport::Transport;
 
@@ -76,13 +76,19 @@ pub(super) fn ensure_started(call: &Call<'_>) {
 
     let is_first = !is_checked.swap(true, Relaxed);
     if is_first && let Some(services_to_check) = &call.settings().services_to_check {
+        let service =
+            ServiceToCheck { name: call.target.service.name.clone(), is_checked: is_checked.clone() };
         // Sending fails only once the runtime is shutting down.
-        let _ = services_to_check.send(call.target.service.name.clone());
+        let _ = services_to_check.send(service);
     }
 }
 
 /// Starts a checker for each service that is named. It ends when the governance is dropped.
-pub(crate) async fn run(mut services: UnboundedReceiver<Text>, store: Weak<Store>, transport: Transport) {
+pub(crate) async fn run(
+    mut services: UnboundedReceiver<ServiceToCheck>,
+    store: Weak<Store>,
+    transport: Transport,
+) {
     while let Some(service) = services.recv().await {
         tokio::spawn(Checker::new(service, transport.clone()).run(store.clone()));
     }
