@@ -128,15 +128,17 @@ impl Controller {
         }
 
         self.window.add(sample, in_flight);
-        let usual = self.baseline.unwrap_or(0.0);
-        let alarming = if self.probe.is_none() && usual > 0.0 { FAR_OFF * usual } else { f64::INFINITY };
-        let Some(measured) = self.window.try_close(usual, alarming, in_flight, now) else { return };
+        let baseline = self.baseline.unwrap_or(0.0);
+        let alarming =
+            if self.probe.is_none() && baseline > 0.0 { FAR_OFF * baseline } else { f64::INFINITY };
+        let Some(measured) = self.window.try_close(baseline, alarming, in_flight, now) else { return };
         match self.probe.take() {
             Some(probe) => self.continue_probe(probe, measured, now),
             None => self.adjust(measured, now),
         }
     }
 
+    /// Acts on a window outside a probe, by the table at the top.
     fn adjust(&mut self, measured: Measurement, now: Nanos) {
         if measured.have_most_failed {
             return self.start_probe(measured, measured.concurrency / 2.0, 0, now);
@@ -147,26 +149,25 @@ impl Controller {
         // Above 1 there is room for more, and below 1 there is a queue.
         let gradient = TOLERANCE * baseline / measured.latency;
 
-        let has_queue =
-            f64::from(measured.least_in_flight) > (measured.concurrency * gradient).max(MIN_LIMIT);
+        // By Little's law, this many requests in flight would have the tolerated latency. A queue is what stays above it.
+        let tolerated_concurrency = measured.concurrency * gradient;
+        let has_queue = f64::from(measured.least_in_flight) > tolerated_concurrency.max(MIN_LIMIT);
         let has_standing_queue = gradient < 1.0 && has_queue && !measured.is_draining();
         self.windows_with_queue =
             if has_standing_queue { self.windows_with_queue.saturating_add(1) } else { 0 };
         let has_room = !measured.was_full && (gradient >= 1.0 || !has_queue);
         self.windows_with_room = if has_room { self.windows_with_room.saturating_add(1) } else { 0 };
 
-        let first_step = measured.concurrency * gradient.min(0.5);
+        // A probe's step must at least halve the concurrency, or noise would hide its effect.
+        let first_step = tolerated_concurrency.min(measured.concurrency / 2.0);
         let is_saturated = measured.was_full && measured.occupancy >= SATURATED_SHARE * self.limit;
         if is_saturated {
-            if self.windows_until_probe == 0 || measured.latency > FAR_OFF * baseline && has_standing_queue {
-                return self.start_probe(measured, first_step, 0, now);
+            let doubts_baseline = measured.latency > FAR_OFF * baseline && has_standing_queue;
+            if self.windows_until_probe == 0 || doubts_baseline {
+                self.start_probe(measured, first_step, 0, now);
+            } else {
+                self.follow(gradient);
             }
-            self.windows_until_probe -= 1;
-            if self.limit * gradient < MIN_LIMIT {
-                self.windows_until_probe = self.windows_until_probe.min(WINDOWS_AT_MIN_LIMIT);
-            }
-            // The root damps the noise of a single window.
-            self.set_limit(self.limit * gradient.sqrt());
         } else if self.windows_with_queue >= WINDOWS_OF_GROWING_QUEUE && measured.is_growing() {
             self.start_probe(measured, first_step, 0, now);
         } else if self.windows_with_queue >= WINDOWS_OF_STEADY_QUEUE {
@@ -187,20 +188,36 @@ impl Controller {
         }
     }
 
+    /// Moves a saturated limit towards the tolerated latency.
+    fn follow(&mut self, gradient: f64) {
+        self.windows_until_probe -= 1;
+        if self.limit * gradient < MIN_LIMIT {
+            self.windows_until_probe = self.windows_until_probe.min(WINDOWS_AT_MIN_LIMIT);
+        }
+        // The root damps the noise of a single window.
+        self.set_limit(self.limit * gradient.sqrt());
+    }
+
     fn start_probe(&mut self, first: Measurement, limit: f64, patience: Nanos, now: Nanos) {
         self.take_step(Probe { limit_before: self.limit, first, last: first, patience }, limit, now);
     }
 
+    /// Acts on the window that has `measured` a probe's present step: takes another, or ends the probe.
     fn continue_probe(&mut self, probe: Probe, measured: Measurement, now: Nanos) {
         let last = probe.last;
         let has_only_removed_waiting = measured.latency < UNCHANGED * last.latency
             && measured.throughput() > UNCHANGED * last.throughput();
+        // Requests that time out all take as long, so a window of them cannot be compared with another.
         let may_have_queue = (has_only_removed_waiting || last.have_most_failed) && self.limit() > 1;
         if may_have_queue || measured.have_most_failed {
             let half = self.limit.min(measured.concurrency) / 2.0;
             return self.take_step(Probe { last: measured, patience: 0, ..probe }, half, now);
         }
+        self.end_probe(&probe, measured, now);
+    }
 
+    /// The step that has `measured` found no queue left, so its latency is the baseline.
+    fn end_probe(&mut self, probe: &Probe, measured: Measurement, now: Nanos) {
         let baseline = measured.latency;
         self.baseline = Some(baseline);
         self.moved_at = now;
@@ -211,6 +228,8 @@ impl Controller {
         if had_no_queue {
             self.set_limit(probe.limit_before);
         } else {
+            // The step before kept the service busy, so it shows the capacity unless its requests failed.
+            let last = probe.last;
             let capacity = if last.have_most_failed { measured.throughput() } else { last.throughput() };
             self.set_limit(capacity * TOLERANCE * baseline);
         }

@@ -33,6 +33,8 @@ struct Simulation {
     work: Nanos,
     spread: Spread,
     timeout: Nanos,
+    /// The share of requests that need no worker, and fail after half a second.
+    broken_share: f64,
 }
 
 #[derive(Debug, Default)]
@@ -60,6 +62,7 @@ impl Simulation {
             work,
             spread,
             timeout: NEVER,
+            broken_share: 0.0,
         }
     }
 
@@ -94,11 +97,16 @@ impl Simulation {
     }
 
     fn start(&mut self) {
+        let concurrency = self.running.len() as u32 + 1;
+        if self.broken_share > 0.0 && self.random.f64() < self.broken_share {
+            return self.running.push(Reverse((self.now + SECOND / 2, self.now, concurrency, true)));
+        }
+
         let Reverse(free_at) = self.workers.pop().unwrap();
         let done_at = free_at.max(self.now) + ((self.spread)(&mut self.random) * self.work as f64) as Nanos;
         let ends_at = done_at.min(self.now.saturating_add(self.timeout));
         self.workers.push(Reverse(ends_at.max(free_at)));
-        self.running.push(Reverse((ends_at, self.now, self.running.len() as u32 + 1, ends_at < done_at)));
+        self.running.push(Reverse((ends_at, self.now, concurrency, ends_at < done_at)));
     }
 
     fn run_until(&mut self, time: Nanos, results: &mut Results) {
@@ -219,6 +227,17 @@ fn timeouts_shrink_the_limit_although_they_all_take_as_long() {
     service.work = 10 * MILLI;
     service.offer(3.0, 5);
     service.assert_withstands(3.0, 10, 10 * MILLI);
+}
+
+#[test]
+fn a_broken_service_behind_a_gateway_does_not_shut_out_the_others() {
+    let mut gateway = Simulation::new(30, 50 * MILLI, CONSTANT);
+    gateway.offer(0.1, 10);
+
+    gateway.broken_share = 0.67;
+    assert_eq!(gateway.offer(0.1, 60).refused, 0);
+    gateway.broken_share = 0.0;
+    assert_eq!(gateway.offer(0.1, 20).refused, 0);
 }
 
 #[test]

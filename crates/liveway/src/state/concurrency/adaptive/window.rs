@@ -15,6 +15,17 @@ const WANTED_COVERAGE: f64 = 0.85;
 /// It stops waiting for either once it is this many times its least length.
 const MAX_STRETCH: u64 = 20;
 
+/// Failures are not blamed on the load while at least one request in this many succeeds in half of their time.
+const REQUESTS_PER_QUICK_SUCCESS: u32 = 10;
+
+/// A queue drains if a window leaves less than this share of the requests that it found in flight.
+const DRAINED_SHARE: f64 = 0.9;
+/// It grows if a window leaves more than this many times its mean concurrency, and a chance burst besides.
+const GROWTH: f64 = 1.2;
+/// Requests that come at random vary by the root of their mean. A burst is so many such deviations and so many requests.
+const BURST_DEVIATIONS: f64 = 3.0;
+const BURST_REQUESTS: f64 = 10.0;
+
 /// One request that has had a permit.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Sample {
@@ -35,6 +46,7 @@ pub(super) struct Measurement {
     pub(super) concurrency: f64,
     /// The mean number of them that were running, over the window's time.
     pub(super) occupancy: f64,
+    /// Whether most requests failed, and the load may be why.
     pub(super) have_most_failed: bool,
     /// Whether a request found no permit.
     pub(super) was_full: bool,
@@ -54,13 +66,13 @@ impl Measurement {
 
     /// Whether the window has left clearly fewer requests in flight than it found.
     pub(super) fn is_draining(&self) -> bool {
-        f64::from(self.last_in_flight) < 0.9 * f64::from(self.first_in_flight)
+        f64::from(self.last_in_flight) < DRAINED_SHARE * f64::from(self.first_in_flight)
     }
 
     /// Whether it has left more than its requests met, beyond what a chance burst explains.
     pub(super) fn is_growing(&self) -> bool {
-        let burst = 10.0 + 3.0 * self.concurrency.sqrt();
-        f64::from(self.last_in_flight) > 1.2 * self.concurrency + burst
+        let burst = BURST_REQUESTS + BURST_DEVIATIONS * self.concurrency.sqrt();
+        f64::from(self.last_in_flight) > GROWTH * self.concurrency + burst
     }
 }
 
@@ -75,6 +87,7 @@ pub(super) struct Window {
     samples: u32,
     failures: u32,
     latency_sum: f64,
+    failed_latency_sum: f64,
     latency_square_sum: f64,
     concurrency_sum: f64,
 }
@@ -94,23 +107,26 @@ impl Window {
         self.samples = self.samples.saturating_add(1);
         self.failures = self.failures.saturating_add(sample.has_failed.into());
         self.latency_sum += took;
+        if sample.has_failed {
+            self.failed_latency_sum += took;
+        }
         self.latency_square_sum += took * took;
         self.concurrency_sum += f64::from(sample.concurrency.max(1));
         self.least_in_flight = self.least_in_flight.min(in_flight);
     }
 
-    /// If the window has seen enough, returns what it shows and opens the next. It lasts for two of the service's
-    /// `usual_latency` at least, so that it shows the effect of the last change. It does not wait for precision
+    /// If the window has seen enough, returns what it shows and opens the next. It lasts for twice the
+    /// `baseline` at least, so that it shows the effect of the last change. It does not wait for precision
     /// once its latency is certainly above `alarming_latency`.
     pub(super) fn try_close(
         &mut self,
-        usual_latency: f64,
+        baseline: f64,
         alarming_latency: f64,
         in_flight: u32,
         now: Nanos,
     ) -> Option<Measurement> {
         let length = now.saturating_sub(self.opened_at);
-        let least_length = MIN_LENGTH.max((2.0 * usual_latency) as Nanos);
+        let least_length = MIN_LENGTH.max((2.0 * baseline) as Nanos);
         if self.samples < MIN_SAMPLES || length < least_length {
             return None;
         }
@@ -134,7 +150,7 @@ impl Window {
             latency,
             concurrency,
             occupancy,
-            have_most_failed: self.failures > self.samples / 2,
+            have_most_failed: self.failures > self.samples / 2 && !self.has_quick_successes(),
             was_full: self.was_full,
             least_in_flight: self.least_in_flight,
             first_in_flight: self.first_in_flight,
@@ -143,5 +159,14 @@ impl Window {
         };
         *self = Self { least_variation: REMEMBERED_VARIATION * variation, ..Self::open(in_flight, now) };
         Some(measurement)
+    }
+
+    /// A queue delays every request. If some get through quickly, the failures have a cause of their own, such as one
+    /// broken service among several behind a gateway.
+    fn has_quick_successes(&self) -> bool {
+        let successes = self.samples - self.failures;
+        let success_latency = (self.latency_sum - self.failed_latency_sum) / f64::from(successes.max(1));
+        let failure_latency = self.failed_latency_sum / f64::from(self.failures.max(1));
+        successes >= self.samples / REQUESTS_PER_QUICK_SUCCESS && success_latency < failure_latency / 2.0
     }
 }
