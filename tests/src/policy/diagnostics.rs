@@ -180,6 +180,12 @@ fn faults_of_a_service_are_found() {
         ("loadLimitPolicies: [{name: shed}]", "warning no-effect", "no `throttles`"),
         ("loadLimitPolicies: {throttles: {cpuUsage: 80}}", "warning no-effect", "`ratio`"),
         ("loadLimitPolicies: {throttles: {ratio: 30}}", "warning always-fires", "30%"),
+        ("loadLimitPolicies: {loadUsage: 0}", "warning always-fires", "idle"),
+        (
+            "loadLimitPolicies: {throttles: {cpuUsage: 80, ratio: 0.3}}",
+            "warning suspicious-unit",
+            "percentage",
+        ),
         ("loadLimitPolicies: {cpuUsage: 0.8}", "warning always-fires", "idle"),
         ("loadLimitPolicies: {cpuUsage: 150}", "warning never-matches", "100"),
         ("clusterPolicy: {retryPolicy: {retry: 2}}", "warning no-effect", "failover"),

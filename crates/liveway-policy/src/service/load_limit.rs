@@ -63,7 +63,13 @@ impl LoadLimit {
 
 impl Throttle {
     fn compile(throttle: &written::Throttle, report: &mut Report) -> Self {
-        let ratio = throttle.ratio.get().unwrap_or(0.0).clamp(0.0, 100.0);
+        let written_ratio = throttle.ratio.get().unwrap_or(0.0);
+        if written_ratio > 0.0 && !(1.0..=100.0).contains(&written_ratio) {
+            let at = throttle.ratio.at(&throttle.at);
+            report.warn("suspicious-unit", at, "`ratio` is a percentage", "write a number from 1 to 100");
+        }
+
+        let ratio = written_ratio.clamp(0.0, 100.0);
         if ratio == 0.0 {
             let at = throttle.ratio.at(&throttle.at);
             report.warn(
@@ -88,6 +94,14 @@ impl Throttle {
             } else if cpu.value < 1.0 {
                 report.warn("always-fires", &cpu.at, "an idle process reaches this `cpuUsage`", help);
             }
+        }
+        if let Some(average) = average.as_ref().filter(|average| average.value <= 0.0) {
+            report.warn(
+                "always-fires",
+                &average.at,
+                "an idle machine reaches this `loadUsage`",
+                "raise it, or leave it out",
+            );
         }
         Self { cpu_percent: cpu.get(), average: average.get(), share }
     }

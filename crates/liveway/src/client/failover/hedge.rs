@@ -145,6 +145,8 @@ where
     }
 
     /// The plan of an attempt that follows so many of this race's. It avoids the instances of all of them.
+    ///
+    /// Each counts as sent, since one that still runs may yet reach its instance.
     fn plan_after(&self, attempts: u32) -> Plan {
         let mut tried = self.first.tried.clone();
         for pick in self.picks.iter().filter_map(|pick| *pick.lock()) {
@@ -169,6 +171,7 @@ where
 
         let hedges = self.picks.len() as u32 - 1;
         if hedges > 0 {
+            // Whichever attempt has ended, it takes the place of the last one, which all the others came before.
             attempt.plan = self.plan_after(hedges);
             attempt.number = attempt.plan.earlier + 1;
             if has_won && let Some((entry, member)) = self.call.log_entry.zip(attempt.member) {
