@@ -40,7 +40,7 @@ pub(crate) struct Sample {
 /// What one window has shown.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Measurement {
-    /// The mean of the requests' times, in nanoseconds.
+    /// The mean of the requests' times, in nanoseconds. Failures that are not due to the load are left out.
     pub(super) latency: f64,
     /// The mean of the concurrency that they met.
     pub(super) concurrency: f64,
@@ -81,6 +81,8 @@ pub(super) struct Window {
     opened_at: Nanos,
     /// The least standard deviation that is assumed, as a multiple of the mean.
     least_variation: f64,
+    /// The latency of the quick successes in the window before. One window may have too few by chance.
+    earlier_quick_successes: Option<f64>,
     first_in_flight: u32,
     least_in_flight: u32,
     pub(super) was_full: bool,
@@ -146,27 +148,36 @@ impl Window {
             return None;
         }
 
+        let have_most_failed = self.failures > self.samples / 2;
+        let own_quick_successes = self.latency_of_quick_successes();
+        let quick_successes =
+            own_quick_successes.or(self.earlier_quick_successes.filter(|_| have_most_failed));
         let measurement = Measurement {
-            latency,
+            latency: quick_successes.unwrap_or(latency),
             concurrency,
             occupancy,
-            have_most_failed: self.failures > self.samples / 2 && !self.has_quick_successes(),
+            have_most_failed: have_most_failed && quick_successes.is_none(),
             was_full: self.was_full,
             least_in_flight: self.least_in_flight,
             first_in_flight: self.first_in_flight,
             last_in_flight: in_flight,
             length,
         };
-        *self = Self { least_variation: REMEMBERED_VARIATION * variation, ..Self::open(in_flight, now) };
+        *self = Self {
+            least_variation: REMEMBERED_VARIATION * variation,
+            earlier_quick_successes: own_quick_successes,
+            ..Self::open(in_flight, now)
+        };
         Some(measurement)
     }
 
     /// A queue delays every request. If some get through quickly, the failures have a cause of their own, such as one
-    /// broken service among several behind a gateway.
-    fn has_quick_successes(&self) -> bool {
+    /// broken service among several behind a gateway. Only the successes' latency then says anything of the load.
+    fn latency_of_quick_successes(&self) -> Option<f64> {
         let successes = self.samples - self.failures;
         let success_latency = (self.latency_sum - self.failed_latency_sum) / f64::from(successes.max(1));
         let failure_latency = self.failed_latency_sum / f64::from(self.failures.max(1));
-        successes >= self.samples / REQUESTS_PER_QUICK_SUCCESS && success_latency < failure_latency / 2.0
+        let are_enough = successes >= self.samples / REQUESTS_PER_QUICK_SUCCESS;
+        (are_enough && success_latency < failure_latency / 2.0).then_some(success_latency)
     }
 }
