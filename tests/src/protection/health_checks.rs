@@ -272,7 +272,7 @@ async fn tonics_health_service_is_asked_and_a_server_without_one_is_healthy() {
 #[tokio::test(start_paused = true)]
 async fn a_service_that_is_renamed_is_checked_and_counted_once() {
     let policy = service(&format!("healthPolicy: {{{CHECK}}}"));
-    let renamed = edited(&policy, "name: svc", "name: new, aliases: [svc]");
+    let renamed = edited(&policy, "name: svc, aliases: [shop.test]", "name: new, aliases: [svc]");
     let caller = Checked::of(builder("caller", &[&policy], "a")).await;
     caller.settle().await;
 
@@ -281,10 +281,12 @@ async fn a_service_that_is_renamed_is_checked_and_counted_once() {
         caller.settle().await;
         caller.checks.seen();
         sleep(ms(10_000)).await;
-        assert!((9..=11).contains(&caller.checks_of("a")));
+        let checks = caller.checks_of("a");
+        assert!((9..=11).contains(&checks), "{checks} checks under {policy}");
     }
+    // Each name has had one call since it last became a service.
     let metrics = caller.calls.governance.metrics();
-    assert_eq!(metric(&metrics, &["liveway_requests_total", "client", "\"ok\""]), 1.0);
+    assert_eq!(metric(&metrics, &["liveway_requests_total", "client", "\"ok\""]), 2.0);
 }
 
 #[test]
