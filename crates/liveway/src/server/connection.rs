@@ -5,9 +5,13 @@ use std::net::{IpAddr, SocketAddr};
 use http::{HeaderMap, Request};
 use liveway_policy::request::{Connection, Request as PolicyRequest, split_port};
 #[cfg(feature = "tonic")]
-use tonic::transport::server::{TcpConnectInfo, TlsConnectInfo};
+use tonic::transport::server::{Connected, TcpConnectInfo};
 
 use crate::runtime::settings::Settings;
+
+/// tonic exports this type by name only if the application has chosen its TLS.
+#[cfg(feature = "tonic")]
+type TlsConnectInfo = <tokio_rustls::server::TlsStream<tokio::net::TcpStream> as Connected>::ConnectInfo;
 
 /// Entries of `X-Forwarded-For` that are looked at.
 const HOPS: usize = 32;
@@ -56,7 +60,7 @@ pub(crate) fn connection<B>(request: &Request<B>, settings: &Settings) -> Connec
 pub(super) fn with_tonic_certificate<B>(connection: Connection, request: &Request<B>) -> Connection {
     use liveway_policy::request::Tls;
 
-    let Some(info) = request.extensions().get::<TlsConnectInfo<TcpConnectInfo>>() else { return connection };
+    let Some(info) = request.extensions().get::<TlsConnectInfo>() else { return connection };
     let peer_certificate =
         info.peer_certs().and_then(|chain| crate::protocol::certificate::peer_certificate(&chain));
     Connection { tls: Some(Tls { peer_certificate, ..Tls::default() }.into()), ..connection }
@@ -83,7 +87,7 @@ fn peer<B>(request: &Request<B>) -> Option<SocketAddr> {
         return info.remote_addr();
     }
     #[cfg(feature = "tonic")]
-    if let Some(info) = extensions.get::<TlsConnectInfo<TcpConnectInfo>>() {
+    if let Some(info) = extensions.get::<TlsConnectInfo>() {
         return info.get_ref().remote_addr();
     }
     extensions.get().copied()
