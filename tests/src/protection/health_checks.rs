@@ -286,7 +286,9 @@ async fn a_service_that_is_renamed_is_checked_and_counted_once() {
     }
     // Each name has had one call since it last became a service.
     let metrics = caller.calls.governance.metrics();
-    assert_eq!(metric(&metrics, &["liveway_requests_total", "client", "\"ok\""]), 2.0);
+    for name in ["\"svc\"", "\"new\""] {
+        assert_eq!(metric(&metrics, &["liveway_requests_total", "client", "\"ok\"", name]), 1.0);
+    }
 }
 
 #[test]
